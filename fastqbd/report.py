@@ -1,0 +1,52 @@
+"""What a solve did, and which accuracy it promises."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+Accuracy = Literal["entrywise", "normwise"]
+
+
+@dataclass(slots=True)
+class Report:
+    """How a result was computed. Fields that do not apply are ``None``.
+
+    Attributes
+    ----------
+    representation : the form of the blocks at the end of the solve.
+    method : the algorithm.
+    iterations : its number of steps.
+    residual : how far the answer is from satisfying its equation, relative to the rates.
+    seconds : wall-clock time, compilation included.
+    accuracy : ``"entrywise"`` if each probability is right relative to its own size, ``"normwise"`` if
+        relative to the largest.
+    max_rank : the largest off-diagonal rank of a hierarchical block.
+    bandwidth : the furthest that a banded block reached from its diagonal.
+    levels : the number of levels solved.
+    truncation_error : the estimated probability beyond those levels.
+    noise_floor : the estimated absolute error of a normwise result.
+    """
+
+    representation: str
+    method: str
+    iterations: int
+    residual: float
+    seconds: float
+    accuracy: Accuracy
+    max_rank: int | None = None
+    bandwidth: int | None = None
+    levels: int | None = None
+    truncation_error: float | None = None
+    noise_floor: float | None = None
+
+    def asdict(self) -> dict[str, Any]:
+        """The fields that apply, by name."""
+        values = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: value for name, value in values if value is not None}
+
+    def __str__(self) -> str:
+        rows = self.asdict()
+        width = max(map(len, rows))
+        return "\n".join(
+            f"{name:<{width}}  {value:{'.3g' if isinstance(value, float) else ''}}"
+            for name, value in rows.items()
+        )
