@@ -4,6 +4,10 @@ A view needs unit stride along one of its axes, so slices and transposes of C ar
 have unit stride along their rows. Fortran sees a C matrix as its transpose, so each call swaps the sides.
 """
 
+from typing import Any
+
+from numba.extending import intrinsic
+
 from fastqbd_kernels.fortran import routine
 from fastqbd_kernels.jit import Array, kernel
 
@@ -12,6 +16,18 @@ UNIT, GENERAL = map(ord, "UN")
 
 _gemm = routine("dgemm", "zgemm")
 _trsm = routine("dtrsm", "ztrsm")
+
+
+@intrinsic
+def contiguous(typing_context: Any, vector: Any) -> Any:
+    """Assert that a one-dimensional view has unit stride, so that loops over it vectorise."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if context.enable_nrt:
+            context.nrt.incref(builder, vector, values[0])
+        return values[0]
+
+    return vector.copy(layout="C")(vector), generate
 
 
 @kernel(allocates=False)
@@ -46,4 +62,6 @@ def trsm(lu: Array, triangle: int, side: int, x: Array) -> None:
     lu_lead = _storage(lu.strides, lu.shape, lu.itemsize)[1]
     lead = _storage(x.strides, x.shape, x.itemsize)[1]
     stored, diagonal = (UPPER, UNIT) if triangle == LOWER else (LOWER, GENERAL)
-    _trsm((RIGHT if side == LEFT else LEFT, stored, PLAIN, diagonal, columns, rows, 1.0, lu, lu_lead, x, lead))
+    _trsm(
+        (RIGHT if side == LEFT else LEFT, stored, PLAIN, diagonal, columns, rows, 1.0, lu, lu_lead, x, lead)
+    )

@@ -76,7 +76,13 @@ class KernelCache(NullCache):
         if folder is None:
             return None
         versions = sys.version_info[:2], numba.__version__, np.__version__
-        key = _source_digest(self._source), versions, codegen.magic_tuple(), numba.config.BOUNDSCHECK, signature
+        key = (
+            _source_digest(self._source),
+            versions,
+            codegen.magic_tuple(),
+            numba.config.BOUNDSCHECK,
+            signature,
+        )
         return folder / f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.kernel"
 
 
@@ -85,7 +91,9 @@ def _source_digest(source: Path) -> str:
     """A hash of a file and of the kernel modules that it imports, directly or not."""
     text = source.read_bytes()
     digest = hashlib.sha256(text)
-    for module, names in re.findall(rb"^from fastqbd_kernels([\w.]*) import (\([^)]*\)|.*)", text, re.MULTILINE):
+    for module, names in re.findall(
+        rb"^from fastqbd_kernels([\w.]*) import (\([^)]*\)|.*)", text, re.MULTILINE
+    ):
         home = _SOURCES.joinpath(*module.decode().split("."))
         files = [home / name.decode() for name in re.findall(rb"\w+", names)] if home.is_dir() else [home]
         for file in (file.with_suffix(".py") for file in files):

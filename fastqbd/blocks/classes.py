@@ -1,0 +1,46 @@
+"""The closed classes of a generator, and their stationary vectors."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import dense
+from fastqbd.blocks.protocol import Array, Matrix
+from fastqbd_kernels import gth
+
+_LARGEST_DENSE = 128
+_SPARSE_SHARE = 0.05
+
+
+def closed_classes(rates: Matrix) -> list[Array]:
+    """The states of each class that cannot be left, in order of their first state. The diagonal is ignored."""
+    size = rates.shape[0]
+    if isinstance(rates, np.ndarray) and rates[0, 1:].all() and rates[1:, 0].all():
+        return [np.arange(size)]
+    graph = sp.coo_array(rates > 0)
+    count, labels = connected_components(graph, connection="strong")
+    closed = np.ones(count, bool)
+    closed[labels[graph.row[labels[graph.row] != labels[graph.col]]]] = False
+    groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    return sorted((groups[label] for label in np.flatnonzero(closed)), key=lambda states: states[0])
+
+
+def stationary_vector(rates: Matrix, states: Array | None = None) -> Array:
+    """The stationary vector of an irreducible generator, or of its closed class `states`, entry by entry.
+
+    The diagonal of `rates` is ignored. Large sparse generators are eliminated within their band.
+    """
+    if states is not None and len(states) < rates.shape[0]:
+        return stationary_vector(rates[states][:, states])
+    size = rates.shape[0]
+    if size > _LARGEST_DENSE:
+        nonzeros = np.count_nonzero(rates) if isinstance(rates, np.ndarray) else rates.nnz
+        if nonzeros < _SPARSE_SHARE * size * size:
+            from fastqbd.blocks.banded import stationary
+
+            return stationary(sp.csr_array(rates))
+    memory.require(16 * size * size, f"The stationary vector of {size:,} phases")
+    vector = np.empty(size)
+    gth.stationary(np.ascontiguousarray(dense(rates), float), vector)
+    return vector
