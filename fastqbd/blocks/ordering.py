@@ -1,15 +1,23 @@
 """Numbering the phases so that a sparse matrix has a narrow band."""
 
+import functools
+import operator
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from fastqbd.blocks.protocol import Array
+from fastqbd.blocks.protocol import Array, Matrix
 
 _HUB_DEGREE = 16
 """A hub has this many times the median number of neighbours."""
 _WORTHWHILE = 0.7
 """A new order must shrink the band to this share."""
+_NARROW = 4
+"""A band this narrow is not worth the search for an order."""
+_FULL = 0.25
+"""No order gives a useful band to an array with this share of its entries."""
 
 
 def neighbours(matrix: sp.csr_array) -> sp.csr_array:
@@ -48,3 +56,27 @@ def narrow_order(graph: sp.csr_array) -> Array | None:
     if mean_reach(core[order][:, order]) > _WORTHWHILE * reach:
         return None
     return np.concatenate([others[order], np.flatnonzero(hubs)])
+
+
+def band_order(matrices: Sequence[Matrix]) -> tuple[Array | None, float]:
+    """The `narrow_order` for square matrices of one size, and their `mean_reach` in it."""
+    size = matrices[0].shape[0]
+    arrays = [matrix != 0 for matrix in matrices if isinstance(matrix, np.ndarray)]
+    patterns = [matrix for matrix in matrices if not isinstance(matrix, np.ndarray)]
+    if arrays:
+        mask = functools.reduce(np.logical_or, arrays)
+        if np.count_nonzero(mask) > _FULL * size**2:
+            return None, size / 2
+        patterns.append(sp.csr_array(mask))
+    reach = max(_own_reach(pattern) for pattern in patterns)
+    if reach <= _NARROW:
+        return None, reach
+    graph = functools.reduce(operator.add, map(neighbours, patterns))
+    order = narrow_order(graph)
+    return order, mean_reach(graph if order is None else graph[order][:, order])
+
+
+def _own_reach(matrix: sp.csr_array) -> int:
+    """The greatest distance of a stored entry from the diagonal."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return int(np.abs(matrix.indices - rows).max(initial=0))

@@ -111,6 +111,10 @@ class Block(ABC):
         """How far a banded block reaches from its diagonal."""
         return None
 
+    def coarsened(self, threshold: float) -> Self:
+        """This block, whose later arithmetic may drop at least `threshold` times its norm for speed."""
+        return self
+
     def row_sums(self) -> Array:
         """``self @ 1``."""
         return self._times(np.ones((self.shape[1], 1)))[:, 0]

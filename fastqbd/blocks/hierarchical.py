@@ -1,0 +1,264 @@
+"""Hierarchical blocks: dense leaves on the diagonal, and blocks of low rank off it (HODLR)."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.banded import Banded
+from fastqbd.blocks.patches import Patches, as_patches
+from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError
+from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts
+from fastqbd.errors import ModelError
+from fastqbd_kernels import patches
+from fastqbd_kernels.hodlr import arithmetic, inverse, tree
+from fastqbd_kernels.hodlr.tree import COLUMN, HEIGHT, LEFT, RANK, RIGHT, ROW, WIDTH, Tree
+
+ROUNDING = 4e-16
+"""Below this threshold, rounding errors would be kept as rank."""
+
+_SMALLEST_CUT = 1e-300
+_STRIP = 256
+
+
+class HighRankError(ArithmeticError):
+    """A matrix has an off-diagonal block of higher rank than was allowed."""
+
+
+class Hierarchical(Truncated):
+    """A HODLR block, each of whose off-diagonal blocks has the rank that its `threshold` asks for."""
+
+    representation = "hierarchical"
+    generality = 1
+
+    def __init__(self, nodes: Tree, threshold: float) -> None:
+        rows, columns = nodes.cuts
+        shape = int(rows[-1]), int(columns[-1])
+        super().__init__(shape, nodes.leaves.dtype, max(threshold, ROUNDING), (rows, columns))
+        self.tree = nodes
+        self._norm: float | None = None
+
+    @classmethod
+    def of(
+        cls, matrix: Matrix | Banded, threshold: float, cuts: Cuts | None = None, max_rank: int = sys.maxsize
+    ) -> Self:
+        """Compress an array, a sparse matrix or a band. Raises `HighRankError` beyond `max_rank`."""
+        source: Patches = matrix.patches() if isinstance(matrix, Banded) else as_patches(matrix)
+        edges = np.array(cuts or default_cuts(source.shape))
+        tops = source.table[:, patches.ROW]
+        bottoms = tops + source.table[:, patches.HEIGHT]
+        starts = np.array([bottoms.searchsorted(edges[0, :-1], "right"), tops.searchsorted(edges[0, 1:])])
+        cut = max(max(threshold, ROUNDING) * source.norm, _SMALLEST_CUT)
+        fill = functools.partial(arithmetic.assemble, source.values, source.table, starts, cut, max_rank)
+        return cls(_build(edges, source.values.dtype, 64 * sum(source.shape), fill), threshold)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.tree)
+
+    @property
+    def max_rank(self) -> int:
+        return int(self.tree.table[:, RANK].max())
+
+    @property
+    def T(self) -> Self:
+        leaves, factors, table, cuts = self.tree
+        slots = np.arange(len(table))
+        slots[::2] ^= 2
+        table = table[slots].take([RANK, COLUMN, ROW, WIDTH, HEIGHT, RIGHT, LEFT], axis=1)
+        return type(self)(
+            Tree(leaves.transpose(0, 2, 1).copy(), factors, table, cuts[::-1].copy()), self.threshold
+        )
+
+    def toarray(self) -> Array:
+        rows, columns = self.shape
+        memory.require(self.dtype.itemsize * rows * columns, f"A dense matrix of {rows:,} by {columns:,}")
+        array = np.zeros(self.shape, self.dtype)
+        for top in range(0, rows, _STRIP):
+            strip, first = tree.apply(
+                self.tree, 1, np.eye(min(_STRIP, rows - top), dtype=self.dtype), top, True
+            )
+            array[top : top + _STRIP, first : first + strip.shape[1]] = strip
+        return array
+
+    def diagonal(self) -> Array:
+        aligned = self._recut((self.cuts[0], self.cuts[0]))
+        return aligned.tree.leaves[self._diagonal_places()]
+
+    def with_diagonal(self, values: Array) -> Self:
+        self._require_square(values)
+        aligned = self._recut((self.cuts[0], self.cuts[0]))
+        nodes = aligned._astype(np.result_type(self.dtype, np.asarray(values))).tree
+        leaves = nodes.leaves.copy()
+        leaves[self._diagonal_places()] = values
+        return type(self)(nodes._replace(leaves=leaves), self.threshold)
+
+    def scaled(self, rows: Array | complex = 1.0, columns: Array | complex = 1.0) -> Self:
+        rows, columns = self._scales(rows, columns)
+        nodes = self.tree._replace(
+            leaves=self.tree.leaves.astype(rows.dtype), factors=self.tree.factors.astype(rows.dtype)
+        )
+        tree.rescale(nodes, rows, columns)
+        return type(self)(nodes, self.threshold)
+
+    def plus_low_rank(self, left: Array, right: Array) -> Self:
+        if left.ndim != 2 or (left.shape[1], *self.shape) != (len(right), len(left), *right.shape[1:]):
+            raise ModelError(f"factors of shapes {left.shape} and {right.shape} do not fit {self.shape}")
+        dtype = np.result_type(self.dtype, left, right)
+        size = max(self.norm(), (np.abs(left) * np.abs(right).sum(axis=1)).sum(axis=1).max(initial=0.0))
+        update = np.array(left.T, dtype, order="C"), np.array(right, dtype, order="C")
+        return self._sum([self._astype(dtype)], [], self.threshold * size, self.threshold, update)
+
+    def norm(self) -> float:
+        if self._norm is None:
+            self._norm = tree.norm(self.tree)
+        return self._norm
+
+    def convert(self, other: Block) -> Self:
+        if isinstance(other, type(self)):
+            return other
+        if isinstance(other, Banded):
+            return self.of(other, other.threshold or self.threshold, other.cuts)
+        return self.of(other.toarray(), self.threshold)
+
+    def _diagonal_places(self) -> tuple[Array, Array, Array]:
+        cuts = self.cuts[0]
+        leaves = np.repeat(np.arange(len(cuts) - 1), cuts[1:] - cuts[:-1])
+        places = np.arange(cuts[-1]) - cuts[leaves]
+        return leaves, places, places
+
+    def _recut(self, cuts: Cuts) -> Self:
+        """This block on other cuts. Blocks of one layout agree already; others go through a dense array."""
+        if cuts[0].tobytes() == self.cuts[0].tobytes() and cuts[1].tobytes() == self.cuts[1].tobytes():
+            return self
+        return self.of(self.toarray(), self.threshold, cuts)
+
+    def _astype(self, dtype: np.dtype[Any]) -> Self:
+        if dtype == self.dtype:
+            return self
+        leaves, factors, table, cuts = self.tree
+        return type(self)(Tree(leaves.astype(dtype), factors.astype(dtype), table, cuts), self.threshold)
+
+    def _apply(self, rows: Array, from_left: bool) -> Array:
+        part, first = tree.apply(self.tree, 1, rows, 0, from_left)
+        if part.shape[1] == self.shape[from_left]:
+            return part
+        out = np.zeros((len(rows), self.shape[from_left]), self.dtype)
+        out[:, first : first + part.shape[1]] = part
+        return out
+
+    def _factor(self, row_sums: Array) -> Factorization:
+        rates = self.with_diagonal(np.zeros_like(row_sums))
+        # `rates` has leaves of its own, which become those of the negated matrix.
+        rates.tree.leaves[self._diagonal_places()] = -row_sums - rates.row_sums()
+        factors = HierarchicalFactorization(rates, -1.0, float(np.abs(row_sums).max()))
+        # With these signs, just the nonsingular M-matrices map some positive vector to a positive one.
+        with np.errstate(all="ignore"):
+            x = factors.solve(np.ones(len(row_sums)))
+            sound = np.abs(rates @ x + 1.0) < 0.9
+        if self.dtype.kind != "c":
+            sound &= (x > 0.0) & (row_sums > 0.0).any()
+        if not sound.all():
+            raise SingularBlockError(int(sound.argmin()))
+        return factors
+
+    def _lu(self) -> Factorization:
+        return HierarchicalFactorization(self._recut((self.cuts[0], self.cuts[0])), 1.0, self.norm())
+
+    @classmethod
+    def _sum(
+        cls,
+        terms: list[Self],
+        products: list[tuple[Self, Self]],
+        cut: float,
+        threshold: float,
+        update: tuple[Array, Array] | None = None,
+    ) -> Self:
+        first, last = (terms[0], terms[0]) if terms else products[0]
+        rows, columns = first.cuts[0], _as_many(last.cuts[1], first.cuts[0])
+        addends = [term._recut((rows, columns)).tree for term in terms]
+        factors = []
+        for a, b in products:
+            inner = _as_many(a.cuts[1], rows)
+            factors += [a._recut((rows, inner)).tree, b._recut((inner, columns)).tree]
+        room = 2 * max(len(nodes.factors) for nodes in addends + factors) + 32 * (rows[-1] + columns[-1])
+        nothing = np.empty((0, 0), first.dtype)
+        fill = functools.partial(
+            arithmetic.combine,
+            (*addends, first.tree, first.tree)[:2],
+            len(terms),
+            (*factors, *[first.tree] * 4)[:4],
+            len(products),
+            (*(update or (nothing, nothing)), 0, 0),
+            max(cut, _SMALLEST_CUT),
+        )
+        return cls(_build(np.array([rows, columns]), first.dtype, room, fill), threshold)
+
+
+class HierarchicalFactorization(TruncatedFactorization):
+    """The inverse of ``sign * matrix``: as it comes for arrays, and recompressed on first use for blocks.
+
+    `scale` is the size of the right-hand sides whose solutions are of size 1.
+    """
+
+    def __init__(self, matrix: Hierarchical, sign: float, scale: float) -> None:
+        super().__init__(matrix.shape[0], matrix.dtype)
+        if not scale > 0.0:
+            raise SingularBlockError(matrix.shape[0] - 1)
+        self._cut = matrix.threshold / scale
+        fill = functools.partial(inverse.inverse, matrix.tree, sign, self._cut / 8)
+        room = 3 * len(matrix.tree.factors) + 64 * matrix.shape[0]
+        self._raw = Hierarchical(_build(matrix.tree.cuts, matrix.dtype, room, fill), matrix.threshold)
+        self._inverse: Hierarchical | None = None
+
+    def inverse(self) -> Hierarchical:
+        if self._inverse is None:
+            raw = self._raw
+            cut = min(max(self._cut, ROUNDING * raw.norm()), raw.threshold * raw.norm())
+            self._inverse = Hierarchical._sum([raw], [], cut, raw.threshold)
+        return self._inverse
+
+    def _solve_rows(self, rows: Array, from_left: bool) -> Array:
+        return self._raw._apply(rows, from_left)
+
+    def _solve_block(self, b: Truncated, from_left: bool) -> Block:
+        dtype = np.result_type(b.dtype, self._dtype)
+        matrix = self.inverse()._astype(dtype)
+        other = matrix.convert(b)._astype(dtype)
+        pair = (other, matrix) if from_left else (matrix, other)
+        # The product of the norms can be far above the solution's, so the row sums of the solution are used.
+        threshold = max(matrix.threshold, other.threshold)
+        size = max(
+            np.abs(pair[0] @ pair[1].row_sums()).max(), other.norm() * self._cut / matrix.threshold / 8
+        )
+        cut = max(threshold * size, ROUNDING * matrix.norm() * other.norm())
+        return Hierarchical._sum([], [pair], cut, threshold)
+
+
+def _as_many(cuts: Array, like: Array) -> Array:
+    """`cuts`, or even ones if they are not as many as `like`."""
+    return cuts if len(cuts) == len(like) else np.arange(len(like)) * cuts[-1] // (len(like) - 1)
+
+
+def _build(cuts: Array, dtype: np.dtype[Any], room: int, fill: Callable[[Tree], int]) -> Tree:
+    """Run a kernel on a zero tree, with more `room` for its factors until they fit."""
+    count = cuts.shape[1] - 1
+    height, width = (cuts[:, 1:] - cuts[:, :-1]).max(axis=1).tolist()
+    while True:
+        nbytes = dtype.itemsize * (count * height * width + room)
+        if not memory.fits(nbytes):
+            memory.require(nbytes, f"A hierarchical matrix of {cuts[0, -1]:,} rows", "Try a larger tol.")
+        table = np.zeros((4 * count, 7), np.int64)
+        nodes = Tree(np.zeros((count, height, width), dtype), np.empty(room, dtype), table, cuts)
+        used = fill(nodes)
+        if used >= 0:
+            nodes.factors.resize(used, refcheck=False)
+            return nodes
+        if used == arithmetic.TOO_HIGH:
+            raise HighRankError
+        if used <= inverse.SINGULAR:
+            raise SingularBlockError(inverse.SINGULAR - used)
+        room = 2 * room + 1

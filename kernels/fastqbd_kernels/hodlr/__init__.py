@@ -1,0 +1,1 @@
+"""Arithmetic on hierarchically off-diagonal low-rank (HODLR) matrices."""

@@ -1,0 +1,56 @@
+"""The inverse of a HODLR matrix, by the Sherman-Morrison-Woodbury formula."""
+
+import numpy as np
+
+from fastqbd_kernels.blas import gemm
+from fastqbd_kernels.hodlr.tree import Tree, apply, inner_product, piece, product, store
+from fastqbd_kernels.jit import kernel
+from fastqbd_kernels.pivoted import invert
+
+SINGULAR = -3
+"""A singular block at row i is reported as ``SINGULAR - i``."""
+
+
+@kernel
+def inverse(tree: Tree, sign: float, cut: float, out: Tree) -> int:
+    """Fill a zero tree with the inverse of ``sign * tree``, from the leaves up.
+
+    Each node adds four pieces to the inverses of its children, and nothing is recompressed. Returns how many
+    numbers the factors take, -1 if they do not fit, or `SINGULAR` and below.
+    """
+    count = len(out.leaves)
+    for leaf in range(count):
+        size = tree.cuts[0, leaf + 1] - tree.cuts[0, leaf]
+        source, target = tree.leaves[leaf], out.leaves[leaf]
+        for i in range(size):
+            for j in range(size):
+                target[i, j] = sign * source[i, j]
+        failed = invert(out.leaves[leaf, :size, :size])
+        if failed >= 0:
+            return SINGULAR - tree.cuts[0, leaf] - failed
+    used = np.int64(0)
+    for node in range(count - 1, 0, -1):
+        # The block is [[A, sign U1' V1], [sign U2' V2, B]]. P' and W are inv(A) U1' and V1 inv(B), and so on.
+        one, two = 2 * node, 2 * node + 1
+        u1, v1, row1, column1 = piece(tree.factors, tree.table[2 * one])
+        u2, v2, row2, column2 = piece(tree.factors, tree.table[2 * two])
+        p1, p1_start = apply(out, one, u1, row1, np.bool_(False))
+        p2, p2_start = apply(out, two, u2, row2, np.bool_(False))
+        w1, w1_start = apply(out, two, v1, column1, np.bool_(True))
+        w2, w2_start = apply(out, one, v2, column2, np.bool_(True))
+        a, b = inner_product(v1, column1, p2, p2_start), inner_product(v2, column2, p1, p1_start)
+        s = product(-1.0, a, b)
+        for i in range(len(s)):
+            s[i, i] += 1.0
+        if invert(s[:, :]) >= 0:
+            return SINGULAR - row2
+        s_w1, s_a_w2 = product(-sign, s, w1), product(1.0, product(1.0, s, a), w2)
+        gemm(-sign, b, s_a_w2, -sign, w2)
+        used = store((p1, s_w1, p1_start, w1_start), cut, out.factors, out.table[2 * one], used)
+        used = store((p1, s_a_w2, p1_start, w2_start), cut, out.factors, out.table[2 * one + 1], used)
+        used = store((p2, w2, p2_start, w2_start), cut, out.factors, out.table[2 * two], used)
+        last = p2, product(-sign, b, s_w1), p2_start, w1_start
+        used = store(last, cut, out.factors, out.table[2 * two + 1], used)
+        if used < 0:
+            break
+    return used

@@ -1,0 +1,187 @@
+"""Sums of low-rank pieces, and their compression.
+
+A piece ``(left, right, row, column)`` is the matrix ``left.T @ right`` with its corner at that place,
+and zero elsewhere. Both factors have one row for each unit of rank. A window ``(top, bottom, first, stop)``
+is a range of rows and one of columns.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from fastqbd_kernels.blas import gemm
+from fastqbd_kernels.jit import Array, kernel
+
+Piece: TypeAlias = tuple[Array, Array, int, int]
+Window: TypeAlias = tuple[int, int, int, int]
+
+_SPARE_SAMPLES = 4
+"""A rank is accepted when this many further random samples add nothing to it."""
+_EXTRA_SAMPLES = 9
+_EDGE = 0.1
+"""The share of the cut below which the rows and columns at a piece's edges are dropped."""
+
+
+@kernel(allocates=False)
+def overlap(left: Array, right: Array, row: int, column: int, window: Window) -> Window:
+    """The part of a window that a piece covers. It has no rows if there is none."""
+    top, bottom = max(row, window[0]), min(row + left.shape[1], window[1])
+    first, stop = max(column, window[2]), min(column + right.shape[1], window[3])
+    return top, bottom if len(left) and top < bottom and first < stop else top, first, stop
+
+
+@kernel(allocates=False, reorder=True)
+def _squared_norm(x: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += (x[i] * x[i].conjugate()).real
+    return total
+
+
+@kernel(allocates=False, reorder=True)
+def _project_out(unit: Array, x: Array) -> float:
+    """Remove from `x` its part along `unit`, and return its new squared norm."""
+    along = unit[0].conjugate() * x[0] * 0.0
+    for i in range(len(x)):
+        along += unit[i].conjugate() * x[i]
+    total = 0.0
+    for i in range(len(x)):
+        value = x[i] - along * unit[i]
+        x[i] = value
+        total += (value * value.conjugate()).real
+    return total
+
+
+@kernel
+def orthonormalise(rows: Array, limit: int) -> int:
+    """Pivoted Gram-Schmidt, until no other row has a norm above 1 or `limit` are done. Returns how many."""
+    norms = np.empty(len(rows))
+    for i in range(len(rows)):
+        norms[i] = _squared_norm(rows[i])
+    for k in range(limit):
+        best = k
+        for i in range(k + 1, len(rows)):
+            best = i if norms[i] > norms[best] else best
+        if norms[best] <= 1.0:
+            return k
+        unit, other, size = rows[k], rows[best], norms[best]
+        norms[best] = norms[k]
+        for j in range(len(unit)):
+            unit[j], other[j] = other[j], unit[j]
+        # The row has shrunk by up to 1e16, and its rounding errors lie along the earlier ones.
+        for i in range(k):
+            size = _project_out(rows[i], unit)
+        scale = 1.0 / np.sqrt(size) if size else 0.0
+        for j in range(len(unit)):
+            unit[j] *= scale
+        for i in range(k + 1, len(rows)):
+            norms[i] = _project_out(unit, rows[i])
+    return limit
+
+
+@kernel(allocates=False)
+def _fill_random(out: Array) -> None:
+    """Uniform numbers of mean 0 and variance 1, the same on every call: a hash of their position."""
+    for i in range(len(out)):
+        bits = np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        out[i] = np.int32(bits >> np.uint64(32)) * (3.0**0.5 / 2.0**31)
+
+
+@kernel
+def compress(pieces: list[Piece], window: Window, guess: int, cut: float, like: Array) -> Piece:
+    """The sum of the pieces within a window, as one piece of nearly the least rank for an error of `cut`.
+
+    The sum is applied to a few more random vectors than the `guess` of its rank, and projected on the span
+    of the results, so that all but one small orthogonalisation is ``gemm``. The left factor is orthonormal.
+    """
+    top, bottom, first, stop = window[1], window[0], window[3], window[2]
+    total = 0
+    for left, right, row, column in pieces:
+        part = overlap(left, right, row, column, window)
+        if part[0] < part[1]:
+            top, bottom = min(top, part[0]), max(bottom, part[1])
+            first, stop = min(first, part[2]), max(stop, part[3])
+            total += len(left)
+    height, width = max(bottom - top, 0), max(stop - first, 0)
+    limit = min(total, height, width)
+    count = min(guess + _EXTRA_SAMPLES, limit + _SPARE_SAMPLES)
+    while True:
+        probes, basis = np.empty(count * width, like.dtype), np.zeros((count, height), like.dtype)
+        _fill_random(probes)
+        grid = probes.reshape(count, width)
+        for left, right, row, column in pieces:
+            i, end_i, j, end_j = overlap(left, right, row, column, window)
+            if i < end_i:
+                core = np.empty((count, len(left)), like.dtype)
+                gemm(
+                    1.0 / cut,
+                    grid[:, j - first : end_j - first],
+                    right[:, j - column : end_j - column].T,
+                    0.0,
+                    core,
+                )
+                gemm(1.0, core[:, :], left[:, i - row : end_i - row], 1.0, basis[:, i - top : end_i - top])
+        rank = orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1))
+        if rank + _SPARE_SAMPLES <= count:
+            break
+        count = min(2 * count, limit + _SPARE_SAMPLES)
+    basis = basis[:rank]
+    conjugate, weights = np.empty((rank, height), like.dtype), np.zeros((rank, width), like.dtype)
+    for k in range(rank):
+        for i in range(height):
+            conjugate[k, i] = basis[k, i].conjugate()
+    for left, right, row, column in pieces:
+        i, end_i, j, end_j = overlap(left, right, row, column, window)
+        if i < end_i:
+            core = np.empty((rank, len(left)), like.dtype)
+            gemm(1.0, conjugate[:, i - top : end_i - top], left[:, i - row : end_i - row].T, 0.0, core)
+            gemm(
+                1.0,
+                core[:, :],
+                right[:, j - column : end_j - column],
+                1.0,
+                weights[:, j - first : end_j - first],
+            )
+    return basis, weights, top, first
+
+
+@kernel(allocates=False, reorder=True)
+def _absolute_sum(x: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += abs(x[i])
+    return total
+
+
+@kernel(allocates=False)
+def _support(factor: Array, scales: Array, cut: float) -> tuple[int, int]:
+    """The range of columns outside which `factor`, with its rows scaled, stays within `cut`."""
+    low, high = factor.shape[1], 0
+    for k in range(len(factor)):
+        row = factor[k]
+        for i in range(low):
+            if not abs(row[i]) * scales[k] <= cut:
+                low = i
+                break
+        for i in range(len(row), max(high, low), -1):
+            if not abs(row[i - 1]) * scales[k] <= cut:
+                high = i
+                break
+    return low, max(low, high)
+
+
+@kernel
+def extent(left: Array, right: Array, cut: float) -> tuple[int, Window]:
+    """The rank, and the rows and columns, that a piece needs. One that decays lives in a corner."""
+    left_sums, right_sums = np.empty(len(left)), np.empty(len(left))
+    rank = 0
+    for k in range(len(left)):
+        left_sums[k], right_sums[k] = _absolute_sum(left[k]), _absolute_sum(right[k])
+        if not left_sums[k] * right_sums[k] <= cut:
+            rank = k + 1
+    top, bottom = _support(left[:rank], right_sums, _EDGE * cut)
+    first, stop = _support(right[:rank], left_sums, _EDGE * cut)
+    if top == bottom or first == stop:
+        return 0, (0, 0, 0, 0)
+    return rank, (top, bottom, first, stop)
