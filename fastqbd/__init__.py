@@ -10,17 +10,32 @@ from fastqbd.errors import AccuracyWarning, ConvergenceError, ModelError, Resour
 from fastqbd.report import Report
 
 if TYPE_CHECKING:
+    from fastqbd.distributions.arrivals import BMAP, MAP, MMAP
+    from fastqbd.distributions.inversion import invert_laplace
+    from fastqbd.distributions.matrix_exponential import ME
+    from fastqbd.distributions.phase_type import PH
     from fastqbd.processes.qbd import QBD
     from fastqbd.processes.stack import solve_stack
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "BMAP": "distributions.arrivals",
+    "MAP": "distributions.arrivals",
+    "ME": "distributions.matrix_exponential",
+    "MMAP": "distributions.arrivals",
+    "PH": "distributions.phase_type",
+    "invert_laplace": "distributions.inversion",
     "QBD": "processes.qbd",
     "solve_stack": "processes.stack",
 }
 
 __all__ = [
+    "BMAP",
+    "MAP",
+    "ME",
+    "MMAP",
+    "PH",
     "QBD",
     "AccuracyWarning",
     "ConvergenceError",
@@ -28,6 +43,7 @@ __all__ = [
     "Report",
     "ResourceError",
     "UnstableError",
+    "invert_laplace",
     "solve_stack",
 ]
 

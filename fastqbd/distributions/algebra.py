@@ -1,0 +1,72 @@
+"""Sums, mixtures, minima and maxima of independent PH and ME variables, on their representations."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd import memory
+from fastqbd.blocks.protocol import Array
+
+
+class Parts(NamedTuple):
+    """A law as its initial vector, its rates off the diagonal, its exit rates and its atom at 0.
+
+    The exits and the atom are carried along, so that no operation has to find them by subtraction.
+    """
+
+    initial: Array
+    rates: sp.csr_array
+    exits: Array
+    atom: float
+
+
+def convolution(a: Parts, b: Parts) -> Parts:
+    """The sum."""
+    rates = sp.block_array(
+        [[a.rates, _kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr"
+    )
+    initial = np.append(a.initial, a.atom * b.initial)
+    return Parts(initial, rates, np.append(a.exits * b.atom, b.exits), a.atom * b.atom)
+
+
+def mixture(laws: Sequence[Parts], weights: Array) -> Parts:
+    """Each law with the probability given by its weight."""
+    return Parts(
+        np.concatenate([weight * law.initial for law, weight in zip(laws, weights, strict=True)]),
+        sp.csr_array(sp.block_diag([law.rates for law in laws], format="csr")),
+        np.concatenate([law.exits for law in laws]),
+        float(weights @ [law.atom for law in laws]),
+    )
+
+
+def minimum(a: Parts, b: Parts) -> Parts:
+    """Both run side by side until one ends."""
+    rates = _kron(a.rates, sp.eye_array(len(b.exits))) + _kron(sp.eye_array(len(a.exits)), b.rates)
+    exits = np.add.outer(a.exits, b.exits).ravel()
+    return Parts(np.kron(a.initial, b.initial), rates, exits, a.atom + a.initial.sum() * b.atom)
+
+
+def maximum(a: Parts, b: Parts) -> Parts:
+    """Both run side by side, and then the one that is left."""
+    both = minimum(a, b)
+    b_ends = _kron(sp.eye_array(len(a.exits)), b.exits[:, None])
+    a_ends = _kron(a.exits[:, None], sp.eye_array(len(b.exits)))
+    return Parts(
+        np.concatenate([both.initial, a.initial * b.atom, a.atom * b.initial]),
+        sp.block_array(
+            [[both.rates, b_ends, a_ends], [None, a.rates, None], [None, None, b.rates]], format="csr"
+        ),
+        np.concatenate([np.zeros(len(both.exits)), a.exits, b.exits]),
+        a.atom * b.atom,
+    )
+
+
+def _kron(a: Any, b: Any) -> sp.csr_array:
+    a, b = sp.csr_array(a), sp.csr_array(b)
+    rows = a.shape[0] * b.shape[0]
+    memory.require(
+        64 * (a.nnz * b.nnz + rows), f"A combined law of {max(rows, a.shape[1] * b.shape[1]):,} phases"
+    )
+    return sp.csr_array(sp.kron(a, b, format="csr"))
