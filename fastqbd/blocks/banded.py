@@ -11,7 +11,7 @@ from fastqbd import memory
 from fastqbd.blocks.patches import Patches, as_patches, patch_table
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError, combine
 from fastqbd.blocks.sparse_gth import stationary
-from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts
+from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts, shortened
 from fastqbd_kernels.band import arithmetic, elimination, panels
 from fastqbd_kernels.band.panels import FIRST, HEIGHT, START, STOP, Band
 from fastqbd_kernels.patches import scatter, transposed
@@ -222,7 +222,5 @@ def _build(shape: tuple[int, int], dtype: np.dtype[Any], room: float, fill: Call
         band = _allocate(shape, dtype, min(int(room), full))
         used = fill(np.zeros((shape[1], HEIGHT), dtype), band)
         if used >= 0:
-            band.columns.resize((used, HEIGHT), refcheck=False)
-            band.weights.resize(used, refcheck=False)
-            return band
+            return Band(shortened(band.columns, used), shortened(band.weights, used), band.table, band.sums)
         room = 2 * room + HEIGHT

@@ -11,7 +11,7 @@ from fastqbd import memory
 from fastqbd.blocks.banded import Banded
 from fastqbd.blocks.patches import Patches, as_patches
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError
-from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts
+from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts, shortened
 from fastqbd.errors import ModelError
 from fastqbd_kernels import patches
 from fastqbd_kernels.hodlr import arithmetic, inverse, tree
@@ -255,8 +255,7 @@ def _build(cuts: Array, dtype: np.dtype[Any], room: int, fill: Callable[[Tree], 
         nodes = Tree(np.zeros((count, height, width), dtype), np.empty(room, dtype), table, cuts)
         used = fill(nodes)
         if used >= 0:
-            nodes.factors.resize(used, refcheck=False)
-            return nodes
+            return nodes._replace(factors=shortened(nodes.factors, used))
         if used == arithmetic.TOO_HIGH:
             raise HighRankError
         if used <= inverse.SINGULAR:

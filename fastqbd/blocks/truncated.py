@@ -20,6 +20,7 @@ LEAF = 64
 """The largest leaf that even cuts leave."""
 
 _TRUSTED_RESIDUAL = 1e-13
+_REUSED_BYTES = 2**25
 
 
 def even_cuts(size: int, longest: int | None = None) -> Array:
@@ -163,6 +164,15 @@ def on_rows(operation: Callable[[Array], Array], rows: Array, dtype: np.dtype[An
     if rows.dtype.kind == "c" and dtype.kind != "c":
         return on_rows(operation, rows.real, dtype) + 1j * on_rows(operation, rows.imag, dtype)
     return operation(kernel_array(rows, dtype))
+
+
+def shortened(array: Array, length: int) -> Array:
+    """The start of an array that nothing else refers to, with the rest of its memory released."""
+    # The allocator hands a small buffer out again, which saves more in page faults than the copy costs.
+    if array.nbytes < _REUSED_BYTES:
+        return array[:length].copy()
+    array.resize((length, *array.shape[1:]), refcheck=False)
+    return array
 
 
 def default_cuts(shape: tuple[int, int]) -> Cuts:

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fastqbd_kernels.blas import gemm
 from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.thin import add_multiple, dot, magnitude, multiply
 
 Piece: TypeAlias = tuple[Array, Array, int, int]
 Window: TypeAlias = tuple[int, int, int, int]
@@ -30,52 +30,52 @@ def overlap(left: Array, right: Array, row: int, column: int, window: Window) ->
     return top, bottom if len(left) and top < bottom and first < stop else top, first, stop
 
 
-@kernel(allocates=False, reorder=True)
-def _squared_norm(x: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += (x[i] * x[i].conjugate()).real
-    return total
+@kernel(allocates=False)
+def add_image(
+    scale: float, x: Array, start: int, piece: Piece, work: Array, out: Array, out_start: int
+) -> None:
+    """Add ``scale * x @ piece`` to `out`, where both cover the range of indices from their start.
+
+    `work` has room for a number for each row of `x` and unit of rank.
+    """
+    left, right, row, column = piece
+    i, end_i, j, end_j = overlap(
+        left, right, row, column, (start, start + x.shape[1], out_start, out_start + out.shape[1])
+    )
+    if i < end_i:
+        core = work[: len(x) * len(left)].reshape(len(x), len(left))[:, :]
+        multiply(scale, x[:, i - start : end_i - start], left[:, i - row : end_i - row].T, 0.0, core)
+        multiply(
+            1.0, core, right[:, j - column : end_j - column], 1.0, out[:, j - out_start : end_j - out_start]
+        )
 
 
-@kernel(allocates=False, reorder=True)
-def _project_out(unit: Array, x: Array) -> float:
-    """Remove from `x` its part along `unit`, and return its new squared norm."""
-    along = unit[0].conjugate() * x[0] * 0.0
-    for i in range(len(x)):
-        along += unit[i].conjugate() * x[i]
-    total = 0.0
-    for i in range(len(x)):
-        value = x[i] - along * unit[i]
-        x[i] = value
-        total += (value * value.conjugate()).real
-    return total
-
-
-@kernel
-def orthonormalise(rows: Array, limit: int) -> int:
+@kernel(allocates=False)
+def _orthonormalise(rows: Array, limit: int, along: Array) -> int:
     """Pivoted Gram-Schmidt, until no other row has a norm above 1 or `limit` are done. Returns how many."""
-    norms = np.empty(len(rows))
-    for i in range(len(rows)):
-        norms[i] = _squared_norm(rows[i])
     for k in range(limit):
-        best = k
-        for i in range(k + 1, len(rows)):
-            best = i if norms[i] > norms[best] else best
-        if norms[best] <= 1.0:
+        best, largest = k, 1.0
+        for i in range(k, len(rows)):
+            size = dot(rows[i], rows[i]).real
+            if not size <= largest:
+                best, largest = i, size
+        if largest == 1.0:
             return k
-        unit, other, size = rows[k], rows[best], norms[best]
-        norms[best] = norms[k]
-        for j in range(len(unit)):
+        unit, other = rows[k], rows[best]
+        for j in range(len(unit) if best != k else 0):
             unit[j], other[j] = other[j], unit[j]
         # The row has shrunk by up to 1e16, and its rounding errors lie along the earlier ones.
         for i in range(k):
-            size = _project_out(rows[i], unit)
+            along[i] = -dot(rows[i], unit)
+        multiply(1.0, along[None, :k][:, :], rows[:k, :], 1.0, rows[k : k + 1, :])
+        size = dot(unit, unit).real
         scale = 1.0 / np.sqrt(size) if size else 0.0
         for j in range(len(unit)):
             unit[j] *= scale
         for i in range(k + 1, len(rows)):
-            norms[i] = _project_out(unit, rows[i])
+            along[i] = -dot(unit, rows[i])
+        for i in range(k + 1, len(rows)):
+            add_multiple(along[i], unit, rows[i])
     return limit
 
 
@@ -88,6 +88,12 @@ def _fill_random(out: Array) -> None:
         out[i] = np.int32(bits >> np.uint64(32)) * (3.0**0.5 / 2.0**31)
 
 
+@kernel(allocates=False)
+def _conjugate(x: Array) -> None:
+    for i in range(len(x)):
+        x[i] = x[i].conjugate()
+
+
 @kernel
 def compress(pieces: list[Piece], window: Window, guess: int, cut: float, like: Array) -> Piece:
     """The sum of the pieces within a window, as one piece of nearly the least rank for an error of `cut`.
@@ -96,62 +102,32 @@ def compress(pieces: list[Piece], window: Window, guess: int, cut: float, like: 
     of the results, so that all but one small orthogonalisation is ``gemm``. The left factor is orthonormal.
     """
     top, bottom, first, stop = window[1], window[0], window[3], window[2]
-    total = 0
+    total = highest = 0
     for left, right, row, column in pieces:
         part = overlap(left, right, row, column, window)
         if part[0] < part[1]:
             top, bottom = min(top, part[0]), max(bottom, part[1])
             first, stop = min(first, part[2]), max(stop, part[3])
-            total += len(left)
+            total, highest = total + len(left), max(highest, len(left))
     height, width = max(bottom - top, 0), max(stop - first, 0)
     limit = min(total, height, width)
     count = min(guess + _EXTRA_SAMPLES, limit + _SPARE_SAMPLES)
     while True:
-        probes, basis = np.empty(count * width, like.dtype), np.zeros((count, height), like.dtype)
-        _fill_random(probes)
-        grid = probes.reshape(count, width)
+        probes, basis = np.empty((count, width), like.dtype), np.zeros((count, height), like.dtype)
+        work = np.empty(count * max(highest, 1), like.dtype)
+        _fill_random(probes.reshape(-1))
         for left, right, row, column in pieces:
-            i, end_i, j, end_j = overlap(left, right, row, column, window)
-            if i < end_i:
-                core = np.empty((count, len(left)), like.dtype)
-                gemm(
-                    1.0 / cut,
-                    grid[:, j - first : end_j - first],
-                    right[:, j - column : end_j - column].T,
-                    0.0,
-                    core,
-                )
-                gemm(1.0, core[:, :], left[:, i - row : end_i - row], 1.0, basis[:, i - top : end_i - top])
-        rank = orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1))
+            add_image(1.0 / cut, probes, first, (right, left, column, row), work, basis, top)
+        rank = _orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1), work)
         if rank + _SPARE_SAMPLES <= count:
             break
         count = min(2 * count, limit + _SPARE_SAMPLES)
-    basis = basis[:rank]
-    conjugate, weights = np.empty((rank, height), like.dtype), np.zeros((rank, width), like.dtype)
-    for k in range(rank):
-        for i in range(height):
-            conjugate[k, i] = basis[k, i].conjugate()
-    for left, right, row, column in pieces:
-        i, end_i, j, end_j = overlap(left, right, row, column, window)
-        if i < end_i:
-            core = np.empty((rank, len(left)), like.dtype)
-            gemm(1.0, conjugate[:, i - top : end_i - top], left[:, i - row : end_i - row].T, 0.0, core)
-            gemm(
-                1.0,
-                core[:, :],
-                right[:, j - column : end_j - column],
-                1.0,
-                weights[:, j - first : end_j - first],
-            )
+    basis, weights = basis[:rank], np.zeros((rank, width), like.dtype)
+    _conjugate(basis.reshape(-1))
+    for piece in pieces:
+        add_image(1.0, basis, top, piece, work, weights, first)
+    _conjugate(basis.reshape(-1))
     return basis, weights, top, first
-
-
-@kernel(allocates=False, reorder=True)
-def _absolute_sum(x: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += abs(x[i])
-    return total
 
 
 @kernel(allocates=False)
@@ -177,7 +153,7 @@ def extent(left: Array, right: Array, cut: float) -> tuple[int, Window]:
     left_sums, right_sums = np.empty(len(left)), np.empty(len(left))
     rank = 0
     for k in range(len(left)):
-        left_sums[k], right_sums[k] = _absolute_sum(left[k]), _absolute_sum(right[k])
+        left_sums[k], right_sums[k] = magnitude(left[k]), magnitude(right[k])
         if not left_sums[k] * right_sums[k] <= cut:
             rank = k + 1
     top, bottom = _support(left[:rank], right_sums, _EDGE * cut)

@@ -7,8 +7,8 @@ They return how many columns they stored, or -1 if `out` has too little room.
 import numpy as np
 
 from fastqbd_kernels.band.panels import FIRST, HEIGHT, START, STOP, Band, load, store
-from fastqbd_kernels.blas import gemm
 from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.thin import multiply
 
 
 @kernel(allocates=False)
@@ -29,7 +29,9 @@ def add_product(
         stop -= 1
     if start == stop:
         return low, high
-    gemm(1.0, b.columns[start:stop, skip : skip + len(tile)], tile, 1.0, work[start + shift : stop + shift])
+    multiply(
+        1.0, b.columns[start:stop, skip : skip + len(tile)], tile, 1.0, work[start + shift : stop + shift]
+    )
     return min(low, start + shift), max(high, stop + shift)
 
 
@@ -118,9 +120,9 @@ def apply(band: Band, x: Array, from_left: bool, backward: bool, out: Array) -> 
         top, bottom = panel * HEIGHT, min((panel + 1) * HEIGHT, size)
         columns = band.columns[start : start + stop - first, : bottom - top]
         if from_left:
-            gemm(1.0, x[:, top:bottom], columns.T, 1.0, out[:, first:stop])
+            multiply(1.0, x[:, top:bottom], columns.T, 1.0, out[:, first:stop])
         else:
-            gemm(1.0, x[:, first:stop], columns, 1.0, out[:, top:bottom])
+            multiply(1.0, x[:, first:stop], columns, 1.0, out[:, top:bottom])
 
 
 @kernel(allocates=False)

@@ -2,32 +2,11 @@
 
 import numpy as np
 
-from fastqbd_kernels import gth
 from fastqbd_kernels.band.arithmetic import add_product
-from fastqbd_kernels.band.panels import HEIGHT, Band, load, store, weight
-from fastqbd_kernels.blas import gemm
+from fastqbd_kernels.band.panels import HEIGHT, Band, clear, load, store, weight
 from fastqbd_kernels.jit import Array, kernel
-from fastqbd_kernels.pivoted import invert
-
-
-@kernel
-def _invert_pivot(tile: Array, exits: Array, inverse: Array) -> int:
-    """Invert ``-tile``, which is stored by columns; by GTH if its row sums, `exits`, are given."""
-    size = len(tile)
-    pivot, plain = np.empty((size, size), tile.dtype), np.zeros((size, size), tile.dtype)
-    for i in range(size):
-        plain[i, i] = 1.0
-        for j in range(size):
-            pivot[i, j] = -tile[j, i]
-    if len(exits):
-        failed = gth.factor(pivot, exits)
-        gth.solve(pivot, plain)
-    else:
-        failed, plain = invert(pivot), pivot
-    for j in range(HEIGHT):
-        for i in range(HEIGHT):
-            inverse[j, i] = plain[i, j] if max(i, j) < size else 0.0
-    return failed
+from fastqbd_kernels.jordan import invert
+from fastqbd_kernels.thin import add_multiple, multiply
 
 
 @kernel(reorder=True)
@@ -42,6 +21,7 @@ def factor(
     the band's filled envelope. Returns the first row that has no pivot, or -1.
     """
     inverse, exits = np.empty((HEIGHT, HEIGHT), work.dtype), np.zeros(HEIGHT, work.dtype)
+    pivot, swaps = np.empty((HEIGHT, HEIGHT), work.dtype), np.empty(HEIGHT, np.int64)
     scaled = np.zeros(work.shape, work.dtype)
     lower_used = pivots_used = upper_used = np.int64(0)
     for panel in range(len(band.table)):
@@ -58,28 +38,29 @@ def factor(
         sums = row_sums[top:bottom]
         # By now the earlier row sums are the chances of exit before the next panel is reached.
         for j in range(low, top if len(sums) else low):
-            for i in range(len(sums)):
-                sums[i] += work[j, i] * row_sums[j]
+            add_multiple(row_sums[j], work[j], sums)
         for i in range(len(sums)):
             exits[i] = sums[i]
         for j in range(bottom, high):
+            add_multiple(1.0, work[j], exits)
+        for j in range(bottom - top):
             for i in range(HEIGHT):
-                exits[i] += work[j, i]
-        failed = _invert_pivot(work[top:bottom], exits[: len(sums)], inverse)
+                pivot[i, j] = -work[top + j, i]
+        failed = invert(pivot, bottom - top, exits[: len(sums)], inverse[0], swaps)
         if failed >= 0:
             return top + failed
+        for j in range(HEIGHT):
+            for i in range(HEIGHT):
+                inverse[j, i] = pivot[i, j] if max(i, j) < bottom - top else 0.0
         for i in range(len(sums)):
             exits[i], sums[i] = sums[i], 0.0
         for j in range(len(sums)):
-            for i in range(len(sums)):
-                sums[i] += inverse[j, i] * exits[j]
-        gemm(1.0, work[low:high], inverse, 0.0, scaled[low:high])
+            add_multiple(exits[j], inverse[j], sums)
+        multiply(1.0, work[low:high], inverse, 0.0, scaled[low:high])
         for j in range(bottom - top):
             for i in range(HEIGHT):
                 scaled[top + j, i] = inverse[j, i]
-        for j in range(low, high):
-            for i in range(HEIGHT):
-                work[j, i] = 0.0
+        clear(work[low:high])
         lower_used = store(scaled, low, top, 0.0, lower, panel, lower_used)
         pivots_used = store(scaled, top, bottom, 0.0, pivots, panel, pivots_used)
         upper_used = store(scaled, bottom, high, 0.0, upper, panel, upper_used)

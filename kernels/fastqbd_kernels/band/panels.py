@@ -6,6 +6,7 @@ import numpy as np
 
 from fastqbd_kernels import patches
 from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.thin import add_magnitudes, add_multiple, magnitude
 
 HEIGHT = 16
 START, FIRST, STOP = range(3)
@@ -27,16 +28,30 @@ class Band(NamedTuple):
     """The absolute sum of each row, by panel."""
 
 
-@kernel(allocates=False, reorder=True)
+@kernel(allocates=False)
 def weight(column: Array) -> float:
     """The absolute sum of one column of a panel."""
-    total = 0.0
-    for i in range(HEIGHT):
-        total += abs(column[i])
-    return total
+    return magnitude(column[:HEIGHT])
 
 
-@kernel(allocates=False, reorder=True)
+@kernel(allocates=False)
+def _weigh(band: Band, panel: int) -> None:
+    """Fill in the weights and the sums of a panel."""
+    start, sums = band.table[panel, START], band.sums[panel]
+    for j in range(start, start + band.table[panel, STOP] - band.table[panel, FIRST]):
+        band.weights[j] = weight(band.columns[j])
+        add_magnitudes(1.0, band.columns[j], sums)
+
+
+@kernel(allocates=False)
+def clear(columns: Array) -> None:
+    """Zero a range of columns."""
+    flat = columns.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0.0
+
+
+@kernel(allocates=False)
 def store(work: Array, first: int, stop: int, cut: float, out: Band, panel: int, used: int) -> int:
     """Move ``work[first:stop]`` into a panel, less the columns at its ends that weigh no more than `cut`.
 
@@ -51,21 +66,11 @@ def store(work: Array, first: int, stop: int, cut: float, out: Band, panel: int,
     if used < 0 or used + high - low > len(out.columns):
         return -1
     out.table[panel, START], out.table[panel, FIRST], out.table[panel, STOP] = used, low, high
-    source, target = work[low:high], out.columns[used:]
-    weights, sums, tiny = out.weights[used:], out.sums[panel], cut * _FLUSH
-    for j in range(len(source)):
-        total = 0.0
-        for i in range(HEIGHT):
-            value = source[j, i]
-            size = abs(value)
-            target[j, i] = 0.0 if size <= tiny else value
-            sums[i] += size
-            total += size
-        weights[j] = total
-    spent = work[first:stop]
-    for j in range(len(spent)):
-        for i in range(HEIGHT):
-            spent[j, i] = 0.0
+    source, target, tiny = work[low:high].reshape(-1), out.columns[used:].reshape(-1), cut * _FLUSH
+    for k in range(len(source)):
+        target[k] = 0.0 if abs(source[k]) <= tiny else source[k]
+    _weigh(out, panel)
+    clear(work[first:stop])
     return used + high - low
 
 
@@ -75,10 +80,7 @@ def load(band: Band, panel: int, work: Array, low: int, high: int) -> tuple[int,
     start, first, stop = band.table[panel, START], band.table[panel, FIRST], band.table[panel, STOP]
     if first == stop:
         return low, high
-    source, target = band.columns[start:], work[first:stop]
-    for j in range(len(target)):
-        for i in range(HEIGHT):
-            target[j, i] += source[j, i]
+    add_multiple(1.0, band.columns[start:].reshape(-1), work[first:stop].reshape(-1))
     return min(low, first), max(high, stop)
 
 
@@ -107,8 +109,4 @@ def fill(values: Array, table: Array, out: Band) -> None:
             target = out.columns[start : start + out.table[panel, STOP] - first]
             patches.copy_patch(values, table[index], panel * HEIGHT, first, target.T)
     for panel in range(len(out.table)):
-        start = out.table[panel, START]
-        for j in range(start, start + out.table[panel, STOP] - out.table[panel, FIRST]):
-            out.weights[j] = weight(out.columns[j])
-            for i in range(HEIGHT):
-                out.sums[panel, i] += abs(out.columns[j, i])
+        _weigh(out, panel)

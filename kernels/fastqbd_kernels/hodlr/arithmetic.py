@@ -6,10 +6,10 @@ Both kernels fill a zero tree, and return how many numbers its factors take, or 
 import numpy as np
 
 from fastqbd_kernels import patches
-from fastqbd_kernels.blas import gemm
 from fastqbd_kernels.hodlr.tree import RANK, Tree, apply, inner_product, piece, product, store, window
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.lowrank import Piece, compress, overlap
+from fastqbd_kernels.thin import multiply
 
 TOO_HIGH = -2
 
@@ -81,14 +81,14 @@ def combine(
             i, end_i, j, end_j = overlap(left, right, row, column, place)
             if i < end_i:
                 target = dense[i - top : end_i - top, j - first : end_j - first]
-                gemm(
+                multiply(
                     1.0, left[:, i - row : end_i - row].T, right[:, j - column : end_j - column], 1.0, target
                 )
         for index in range(product_count):
             a, b = factors[2 * index], factors[2 * index + 1]
             inner = a.cuts[1, leaf + 1] - a.cuts[1, leaf]
             target = dense[: bottom - top, : stop - first]
-            gemm(
+            multiply(
                 1.0,
                 a.leaves[leaf, : bottom - top, :inner],
                 b.leaves[leaf, :inner, : stop - first],

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from fastqbd_kernels.blas import gemm
 from fastqbd_kernels.hodlr.tree import Tree, apply, inner_product, piece, product, store
-from fastqbd_kernels.jit import kernel
-from fastqbd_kernels.pivoted import invert
+from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.jordan import invert
+from fastqbd_kernels.thin import multiply
 
 SINGULAR = -3
 """A singular block at row i is reported as ``SINGULAR - i``."""
+
+
+@kernel
+def _invert(a: Array, size: int) -> int:
+    column = np.empty(size, a.dtype)
+    return invert(a, size, column[:0], column, np.empty(size, np.int64))
 
 
 @kernel
@@ -25,7 +31,7 @@ def inverse(tree: Tree, sign: float, cut: float, out: Tree) -> int:
         for i in range(size):
             for j in range(size):
                 target[i, j] = sign * source[i, j]
-        failed = invert(out.leaves[leaf, :size, :size])
+        failed = _invert(target, size)
         if failed >= 0:
             return SINGULAR - tree.cuts[0, leaf] - failed
     used = np.int64(0)
@@ -42,10 +48,10 @@ def inverse(tree: Tree, sign: float, cut: float, out: Tree) -> int:
         s = product(-1.0, a, b)
         for i in range(len(s)):
             s[i, i] += 1.0
-        if invert(s[:, :]) >= 0:
+        if _invert(s, len(s)) >= 0:
             return SINGULAR - row2
         s_w1, s_a_w2 = product(-sign, s, w1), product(1.0, product(1.0, s, a), w2)
-        gemm(-sign, b, s_a_w2, -sign, w2)
+        multiply(-sign, b, s_a_w2, -sign, w2)
         used = store((p1, s_w1, p1_start, w1_start), cut, out.factors, out.table[2 * one], used)
         used = store((p1, s_a_w2, p1_start, w2_start), cut, out.factors, out.table[2 * one + 1], used)
         used = store((p2, w2, p2_start, w2_start), cut, out.factors, out.table[2 * two], used)

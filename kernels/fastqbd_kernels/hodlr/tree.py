@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqbd_kernels.blas import gemm
 from fastqbd_kernels.jit import Array, kernel
-from fastqbd_kernels.lowrank import Piece, Window, extent
+from fastqbd_kernels.lowrank import Piece, Window, add_image, extent
+from fastqbd_kernels.thin import add_magnitudes, magnitude, multiply
 
 RANK, ROW, COLUMN, HEIGHT, WIDTH, LEFT, RIGHT = range(7)
 
@@ -86,7 +86,7 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
     inner, outer = (0, 1) if from_left else (1, 0)
     count, stop = len(leaves), start + x.shape[1]
     slots = np.empty(4 * count // node, np.int64)
-    found, low, high = 0, cuts[outer, -1], 0
+    found, highest, low, high = 0, 0, cuts[outer, -1], 0
     first_node, span = node, 1
     while first_node < count:
         first_node, span = 2 * first_node, 2 * span
@@ -94,7 +94,7 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
             corner = table[slot, ROW + inner]
             if table[slot, RANK] and max(corner, start) < min(corner + table[slot, HEIGHT + inner], stop):
                 slots[found] = slot
-                found += 1
+                found, highest = found + 1, max(highest, table[slot, RANK])
                 low = min(low, table[slot, ROW + outer])
                 high = max(high, table[slot, ROW + outer] + table[slot, HEIGHT + outer])
     for leaf in range(first_node - count, first_node - count + span):
@@ -107,21 +107,18 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
         if i < end:
             target = out[:, cuts[outer, leaf] - low : cuts[outer, leaf + 1] - low]
             block = leaves[leaf][:, :] if from_left else leaves[leaf][:, :].T
-            gemm(
+            multiply(
                 1.0,
                 x[:, i - start : end - start],
                 block[i - corner : end - corner, : target.shape[1]],
                 0.0,
                 target,
             )
+    work = np.empty(len(x) * highest, x.dtype)
     for index in range(found):
-        near, far, corner, other = piece(factors, table[slots[index]])
-        if not from_left:
-            near, far, corner, other = far, near, other, corner
-        i, end = max(corner, start), min(corner + near.shape[1], stop)
-        core = np.empty((len(x), len(near)), x.dtype)
-        gemm(1.0, x[:, i - start : end - start], near[:, i - corner : end - corner].T, 0.0, core)
-        gemm(1.0, core[:, :], far[:, :], 1.0, out[:, other - low : other - low + far.shape[1]])
+        left, right, row, column = piece(factors, table[slots[index]])
+        oriented = (left, right, row, column) if from_left else (right, left, column, row)
+        add_image(1.0, x, start, oriented, work, out, low)
     return out, low
 
 
@@ -131,7 +128,7 @@ def inner_product(a: Array, a_start: int, b: Array, b_start: int) -> Array:
     out = np.zeros((len(a), len(b)), a.dtype)
     i, end = max(a_start, b_start), min(a_start + a.shape[1], b_start + b.shape[1])
     if i < end:
-        gemm(1.0, a[:, i - a_start : end - a_start], b[:, i - b_start : end - b_start].T, 0.0, out)
+        multiply(1.0, a[:, i - a_start : end - a_start], b[:, i - b_start : end - b_start].T, 0.0, out)
     return out
 
 
@@ -139,30 +136,23 @@ def inner_product(a: Array, a_start: int, b: Array, b_start: int) -> Array:
 def product(scale: float, a: Array, b: Array) -> Array:
     """``scale * a @ b``, as a new array."""
     out = np.empty((len(a), b.shape[1]), a.dtype)
-    gemm(scale, a, b, 0.0, out)
+    multiply(scale, a, b, 0.0, out)
     return out
 
 
-@kernel(reorder=True)
+@kernel
 def norm(tree: Tree) -> float:
     """A bound on the largest absolute row sum, which is NaN if an entry is."""
     leaves, factors, table, cuts = tree
     sums = np.zeros(cuts[0, -1])
     for leaf in range(len(leaves)):
         for i in range(cuts[0, leaf + 1] - cuts[0, leaf]):
-            total = 0.0
-            for j in range(leaves.shape[2]):
-                total += abs(leaves[leaf, i, j])
-            sums[cuts[0, leaf] + i] = total
+            sums[cuts[0, leaf] + i] = magnitude(leaves[leaf, i])
     for slot in range(len(table)):
         left, right, row, _ = piece(factors, table[slot])
         rows = sums[row:]
         for k in range(len(left)):
-            total = 0.0
-            for j in range(right.shape[1]):
-                total += abs(right[k, j])
-            for i in range(left.shape[1]):
-                rows[i] += total * abs(left[k, i])
+            add_magnitudes(magnitude(right[k]), left[k], rows)
     largest = 0.0
     for total in sums:
         if total > largest or total != total:
