@@ -85,7 +85,7 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
     leaves, factors, table, cuts = tree
     inner, outer = (0, 1) if from_left else (1, 0)
     count, stop = len(leaves), start + x.shape[1]
-    slots = np.empty(4 * count // node, np.int64)
+    slots = np.empty(8 * count // node, np.int64)  # A node is less than twice the first on its level.
     found, highest, low, high = 0, 0, cuts[outer, -1], 0
     first_node, span = node, 1
     while first_node < count:
