@@ -1,0 +1,97 @@
+"""The options of the ``fastqbd`` command."""
+
+import argparse
+from typing import NoReturn
+
+from fastqbd import __version__
+from fastqbd.options import ACCURACIES, REPRESENTATIONS
+
+_EPILOG = """\
+try:  fastqbd example tandem > model.toml && fastqbd solve model.toml
+
+exit status: 0 done, 2 bad input, 3 unstable, 4 not converged, 5 too large"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fastqbd: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    top = _Parser(
+        prog="fastqbd",
+        description="Solve structured Markov models.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"fastqbd {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        added.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return added
+
+    solve = command("solve", "solve a model file and print its measures")
+    _add_job_arguments(solve)
+    solve.add_argument("--json", action="store_true", help="print one JSON object")
+
+    info = command("info", "describe a model file or a matrix file, without solving")
+    info.add_argument("file", metavar="FILE")
+    _add_settings(info)
+
+    example = command("example", "print an example model file, or list the examples")
+    example.add_argument("name", metavar="NAME", nargs="?")
+    return top
+
+
+def _add_job_arguments(command: argparse.ArgumentParser) -> None:
+    """The arguments that say which model to solve, how, and what to ask of it."""
+    command.add_argument("model", metavar="MODEL", help="a .toml or .json file, or model.py:function")
+    _add_settings(command)
+    command.add_argument(
+        "--measure",
+        action="append",
+        default=[],
+        metavar="NAME=EXPR",
+        help="add a measure, such as 'overflow=stationary().sf(100)'",
+    )
+    command.add_argument("--representation", choices=REPRESENTATIONS, help="the form of the blocks")
+    command.add_argument("--accuracy", choices=ACCURACIES, help="the accuracy to promise")
+    command.add_argument("--method", metavar="M", help="the algorithm, among those of the model")
+    command.add_argument("--tol", type=_tolerance, metavar="T", help="the error allowed (default 1e-12)")
+    command.add_argument("--threads", type=_count, metavar="N", help="the most threads that BLAS may use")
+
+
+def _add_settings(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="replace a parameter; names may be dotted, as in service.rate=4",
+    )
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name.strip() and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value
+
+
+def _tolerance(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, not {text!r}")
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) < 2**16):
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1 to 65535, not {text!r}")
+    return int(text)

@@ -1,0 +1,1 @@
+"""Model files, matrix files, and the measures that a model file may ask for."""

@@ -1,0 +1,123 @@
+"""Putting measures to a model."""
+
+import inspect
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fastqbd.errors import ModelError, ResourceError
+from fastqbd.io.catalog import check_arguments
+from fastqbd.io.measures import Measure, Step
+from fastqbd.io.names import unknown_name
+from fastqbd.io.questions import questions
+from fastqbd.report import Report
+
+LARGEST_ANSWER = 10**7
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` before the message of a `ModelError`, which keeps its kind."""
+    try:
+        yield
+    except ModelError as error:
+        error.args = (f"{place}: {error}", *error.args[1:])
+        raise
+
+
+class Evaluation:
+    """Answers measures on one model. Those that begin alike share their work, so the model is solved once.
+
+    `options`, such as ``tol``, go to every question that takes them and does not set them itself.
+    """
+
+    def __init__(self, model: Any, options: Mapping[str, Any] | None = None) -> None:
+        self.model = model
+        self._options = dict(options or {})
+        self._used: set[str] = set()
+        self._results: dict[str, Any] = {}
+
+    @property
+    def report(self) -> Report | None:
+        """The report of the first result, or of the first that is only normwise: the weakest promise made."""
+        subjects = [
+            subject for subject in (self.model, *self._results.values()) if "report" in questions(subject)
+        ]
+        reports = [subject.report for subject in subjects if isinstance(subject.report, Report)]
+        return min(reports, key=lambda report: report.accuracy != "normwise", default=None)
+
+    @property
+    def unused_options(self) -> list[str]:
+        """The options that no question so far has taken."""
+        return [name for name in self._options if name not in self._used]
+
+    def answer(self, measure: Measure) -> Any:
+        """The value of a measure as plain numbers, text, lists and dictionaries."""
+        return _plain(self.result(measure), measure[-1].text)
+
+    def result(self, measure: Measure) -> Any:
+        """The object at the end of a measure."""
+        subject, place = self.model, type(self.model).__name__
+        for step in measure:
+            if step.text not in self._results:
+                self._results[step.text] = self._take(step, subject, place)
+            subject, place = self._results[step.text], step.text
+        return subject
+
+    def _take(self, step: Step, subject: Any, place: str) -> Any:
+        if step.name is None:
+            try:
+                return subject[step.index]
+            except (IndexError, KeyError, TypeError, OverflowError, ValueError) as error:
+                raise ModelError(f"cannot take {step.text}: {error}") from None
+        offered = questions(subject)
+        if not offered:
+            raise ModelError(f"{place} is a plain value: it may be indexed, but not asked for {step.name!r}")
+        if step.name not in offered:
+            raise unknown_name(f"{place} has no question {step.name!r}", step.name, offered)
+        if offered[step.name] != (step.arguments is not None):
+            fix = f"is a method: write {step.name}()" if offered[step.name] else "takes no parentheses"
+            raise ModelError(f"{step.name} {fix}")
+        member = getattr(subject, step.name)
+        if step.arguments is None:
+            return member
+        check_arguments(member, step.name, step.keywords, len(step.arguments))
+        try:
+            return member(*step.arguments, **self._options_for(member, step) | step.keywords)
+        except (TypeError, IndexError) as error:
+            if step.arguments or step.keywords:
+                raise ModelError(f"{step.text} cannot use these arguments: {error}") from error
+            raise
+
+    def _options_for(self, method: Any, step: Step) -> dict[str, Any]:
+        if not self._options:
+            return {}
+        parameters = inspect.signature(method).parameters
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        given = list(parameters)[: len(step.arguments or ())]
+        names = [name for name in self._options if (takes_any or name in parameters) and name not in given]
+        self._used.update(set(names) - set(step.keywords))
+        return {name: self._options[name] for name in names}
+
+
+def _plain(value: Any, text: str) -> Any:
+    if isinstance(value, Report):
+        return value.asdict()
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, int | float | complex | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, text) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, text) for item in value]
+    if hasattr(value, "toarray") or hasattr(value, "__array__"):
+        if (size := math.prod(getattr(value, "shape", ()))) > LARGEST_ANSWER:
+            raise ResourceError(f"{text} has {size:,} entries, and the limit is {LARGEST_ANSWER:,}: index it")
+        array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+        return _plain(array.tolist(), text) if array.dtype.hasobject else array.tolist()
+    offered = ", ".join(name + "()" * method for name, method in sorted(questions(value).items()))
+    raise ModelError(f"{text} is a {type(value).__name__}, not a number. Go on to one of: {offered}")

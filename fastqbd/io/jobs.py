@@ -1,0 +1,70 @@
+"""One unit of work for the command line or a sweep: build a model, and evaluate its measures."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fastqbd.errors import ModelError
+from fastqbd.io.evaluation import Evaluation, located
+from fastqbd.io.measures import parse_measure
+from fastqbd.io.model_files import ModelFile
+from fastqbd.io.summary import summarize
+from fastqbd.report import Report
+
+
+@dataclass
+class Outcome:
+    """A model, the plain values of its measures by name, the report of their solve, and its warnings."""
+
+    model: Any
+    measures: dict[str, Any]
+    report: Report | None
+    warnings: list[str]
+
+
+class Job:
+    """A model file with its measures parsed, ready to run with any settings. It pickles.
+
+    `measures` are added to the file's, and with none at all the model's summary is given. `options` are
+    solver keywords, such as ``tol``.
+    """
+
+    def __init__(
+        self,
+        source: ModelFile,
+        measures: Mapping[str, str] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.source = source
+        self.options = dict(options or {})
+        self.measures = {}
+        for name, text in (source.measures | dict(measures or {})).items():
+            with located(f"measure {name!r}"):
+                if not name or not name.isprintable():
+                    raise ModelError("its name must be printable text")
+                self.measures[name] = parse_measure(text)
+
+    def run(self, settings: Mapping[str, Any] | None = None) -> Outcome:
+        """Solve the model with these parameters replaced.
+
+        Python keeps one record of warnings for the whole process, so run jobs side by side in processes.
+        """
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", RuntimeWarning)
+            evaluation = Evaluation(self.source.build(settings), self.options)
+            with self.source.running():
+                values = {} if self.measures else summarize(evaluation)
+                for name, measure in self.measures.items():
+                    earlier = len(caught)
+                    with located(f"measure {name!r}"):
+                        values[name] = evaluation.answer(measure)
+                    for warning in caught[earlier:]:
+                        warning.message = f"measure {name!r}: {warning.message}"
+                report = evaluation.report
+        notes = [str(warning.message) for warning in caught]
+        notes += [
+            f"no measure took the option {name}, so it had no effect" for name in evaluation.unused_options
+        ]
+        return Outcome(evaluation.model, values, report, list(dict.fromkeys(notes)))

@@ -1,0 +1,185 @@
+"""Model files: TOML and JSON documents, which can run no code, and Python functions, which can."""
+
+import json
+import re
+import runpy
+import sys
+import tomllib
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fastqbd.errors import ConvergenceError, ModelError
+from fastqbd.io.catalog import check_arguments, constructor
+from fastqbd.io.evaluation import located
+from fastqbd.io.files import LARGEST_MODEL_FILE, check_file, read_text
+from fastqbd.io.matrices import read_matrix, split_reference
+from fastqbd.io.names import unknown_name
+from fastqbd.io.questions import questions
+from fastqbd.io.settings import with_settings
+
+FORMAT = 1
+_KEYS = ("format", "model", "parameters", "measures")
+_PYTHON = re.compile(r"(?P<file>.+\.py)(?::(?P<function>[^:]*))?", re.I)
+_FILE_NAME = re.compile(r".*\.[A-Za-z]\w{1,4}(:\w+)?")
+
+
+class ModelFile(ABC):
+    """A recipe for a model. It pickles, and can build many variants while reading its files once.
+
+    Attributes
+    ----------
+    path : the file.
+    measures : the text of the measures that it asks for, by name.
+    """
+
+    path: Path
+    measures: dict[str, Any]
+
+    @abstractmethod
+    def build(self, settings: Mapping[str, Any] | None = None) -> Any:
+        """The model, with the parameters that `settings` names, perhaps with dots, replaced."""
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The context in which to build the model and to question it."""
+        yield
+
+
+def open_model(name: str | Path) -> ModelFile:
+    """The recipe in a ``.toml`` or ``.json`` file, or in the function named as ``model.py:build``."""
+    if parts := _PYTHON.fullmatch(str(name)):
+        return PythonModel(Path(parts["file"]), parts["function"] or "build")
+    if split_reference(str(name)):
+        raise ModelError(f"{name} is a matrix. A model file names it: `fastqbd example qbd` prints one.")
+    return DocumentModel(Path(name))
+
+
+class DocumentModel(ModelFile):
+    """A model's name, parameters and measures, from TOML or JSON."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._arrays: dict[str, Any] = {}
+        text = read_text(path, LARGEST_MODEL_FILE)
+        with located(str(path)):
+            document = _parse(text, path.suffix.lower() == ".json" or text.lstrip().startswith("{"))
+            if document.get("format", FORMAT) != FORMAT:
+                raise ModelError(f"this version of fastqbd reads format {FORMAT}, not {document['format']!r}")
+            for key in document:
+                if key not in _KEYS:
+                    raise unknown_name(f"a model file has no key {key!r} at its top", key, _KEYS)
+            if "model" not in document:
+                raise ModelError('it must name its model before any table, as in model = "QBD"')
+            self.name = document["model"]
+            self.parameters, self.measures = (document.get(key, {}) for key in _KEYS[2:])
+            if not (isinstance(self.parameters, dict) and isinstance(self.measures, dict)):
+                raise ModelError("parameters and measures must each be a table of names and values")
+
+    def build(self, settings: Mapping[str, Any] | None = None) -> Any:
+        with located(str(self.path)):
+            try:
+                return self._construct(self.name, with_settings(self.parameters, settings or {}))
+            except RecursionError:
+                raise ModelError("the parameters are nested too deeply") from None
+
+    def _construct(self, name: Any, parameters: dict[str, Any]) -> Any:
+        function = constructor(name)
+        check_arguments(function, name, parameters)
+        keywords = {}
+        for key, value in parameters.items():
+            with located(key):
+                keywords[key] = self._resolve(value)
+        try:
+            return function(**keywords)
+        except TypeError as error:
+            raise ModelError(f"{name} cannot use a parameter of this type: {error}") from error
+
+    def _resolve(self, value: Any) -> Any:
+        """A parameter with its files read and its distributions built."""
+        if isinstance(value, list | tuple):
+            return [item if type(item) in (int, float) else self._resolve(item) for item in value]
+        if isinstance(value, dict):
+            if "type" not in value:
+                raise ModelError('a table must say what it is, as in type = "PH.erlang"')
+            return self._construct(value["type"], {key: value[key] for key in value if key != "type"})
+        if isinstance(value, str) and value in ("inf", "-inf"):  # JSON has no other way to say these.
+            return float(value)
+        if isinstance(value, str) and (split_reference(value) or _FILE_NAME.fullmatch(value[-300:])):
+            if value not in self._arrays:
+                self._arrays[value] = read_matrix(value, self.path.parent)
+            return self._arrays[value]
+        return value
+
+
+class PythonModel(ModelFile):
+    """A function that returns a model. Settings are its keywords."""
+
+    def __init__(self, path: Path, function: str) -> None:
+        check_file(path, LARGEST_MODEL_FILE)
+        self.path = path
+        self.measures = {}
+        self._name = function
+
+    def build(self, settings: Mapping[str, Any] | None = None) -> Any:
+        name = f"{self.path}:{self._name}"
+        with self.running():
+            keywords = with_settings({}, settings or {})
+            check_arguments(self._function, name, keywords)
+            model = self._function(**keywords)
+        if not questions(model):
+            raise ModelError(f"{name} must return a model of fastqbd, not {type(model).__name__}")
+        return model
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Let the file import its neighbours, and report an error in its code by its line."""
+        folder = str(self.path.resolve().parent)
+        sys.path.insert(0, folder)
+        try:
+            yield
+        except (ModelError, ConvergenceError, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == str(self.path)]
+            if not lines and not isinstance(error, SyntaxError):
+                raise
+            place = f", line {lines[-1]}" if lines else ""
+            raise ModelError(f"{self.path}{place}: {type(error).__name__}: {error}") from error
+        finally:
+            sys.path.remove(folder)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path, self._name)
+
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        names = runpy.run_path(str(self.path), run_name="fastqbd_model")
+        functions = [name for name, value in names.items() if callable(value)]
+        if self._name not in functions:
+            raise unknown_name(f"{self.path} has no function {self._name!r}", self._name, functions)
+        return names[self._name]
+
+
+def _parse(text: str, is_json: bool) -> dict[str, Any]:
+    try:
+        document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(document, dict):
+        raise ModelError("a model file must be an object with the keys model and parameters")
+    return document
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} comes twice")
+        table[key] = value
+    return table

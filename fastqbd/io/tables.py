@@ -1,0 +1,171 @@
+"""A matrix from delimited text, as people save it. What could be read in two ways is refused."""
+
+import csv
+import io
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.protocol import Array
+from fastqbd.errors import ModelError
+from fastqbd.io import numerals
+from fastqbd.io.files import LARGEST_TEXT_FILE, read_text
+from fastqbd.io.numerals import is_number
+
+_DELIMITERS = (";", "\t", "|", ",", " ")
+_SAMPLE_LINES = 20
+_LARGE_TEXT = 100_000
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]))")
+_MISSING = re.compile(r"n/?a|null|none|missing|-+|\?+|#.*[!?]|#n/a|#{2,}", re.I)
+_INDEX_TITLE = re.compile(r"|(state|phase|row|from|id|index|level|name|label|unnamed|no\b|i\b).*", re.I)
+_TOTAL = re.compile(r"(grand |row |column )?(total|sum)s?:?", re.I)
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_table(path: Path) -> Array:
+    """The numbers of a table, without its title, header, labels, comments and blank rows and columns."""
+    text = read_text(path, LARGEST_TEXT_FILE)
+    if len(text) > _LARGE_TEXT and (bare := _bare_numbers(text)) is not None:
+        return bare
+    memory.require(40 * len(text), f"Reading {path}")
+    try:
+        rows, delimiter = _split(text)
+        body = _body(rows, delimiter)
+        cells = ((row.line, cell) for row in body for cell in row.cells)
+        mark = numerals.decimal_mark(cells, point_is_usual=delimiter != ";")
+    except (ModelError, csv.Error) as error:
+        raise ModelError(f"{path}: {error}") from None
+    return np.array([[numerals.value(cell, mark) for cell in row.cells] for row in body])
+
+
+def _bare_numbers(text: str) -> Array | None:
+    """A square table of nothing but plain numbers, read quickly."""
+    if re.search(r"[^-+\d.eE,\s]", text) or text.isspace():
+        return None
+    try:
+        table = np.loadtxt(io.StringIO(text), delimiter="," if "," in text else None, ndmin=2)
+    except ValueError:
+        return None
+    return table if table.shape[0] == table.shape[1] else None
+
+
+def _split(text: str) -> tuple[list[_Row], str]:
+    """The rows that hold anything, split by the delimiter that yields the most numbers."""
+    lines = [
+        (n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not _COMMENT.match(line)
+    ]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
+        delimiter, lines = declared[1], lines[1:]
+    else:
+        sample = [line for _, line in lines[-_SAMPLE_LINES:]]
+        present = [mark for mark in _DELIMITERS if any(mark in line.strip(" ") for line in sample)] or [","]
+        delimiter = max(
+            present, key=lambda mark: sum(is_number(c) for line in sample for c in _cells(line, mark))
+        )
+    rows = [_Row(n, _cells(line, delimiter)) for n, line in lines]
+    return [row for row in rows if any(row.cells)], delimiter
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = numerals.tidy(line.replace("\t", " "))
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
+    if cells is None:
+        cells = line.split() if delimiter == " " else line.split(delimiter)
+    cells = [numerals.tidy(cell) for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
+    """The rows and columns of numbers."""
+    while rows and _is_text(rows[-1]):
+        rows = rows[:-1]
+    if not rows:
+        raise ModelError("it holds no table of numbers")
+    first = next(i for i, row in enumerate(rows) if not _is_title(row, len(rows[-1].cells), delimiter))
+    body = rows[first:]
+    columns = [j for j in range(max(len(row.cells) for row in body)) if any(_cell(row, j) for row in body)]
+    body = [_Row(row.line, [_cell(row, j) for j in columns]) for row in body]
+    header = _header(rows[first - 1], columns) if first else None
+    if _is_numbered_header(body, header is not None):
+        header, body = body[0], body[1:]
+    names = [(row.line, row.cells[0]) for row in body]
+    for line, name in names + ([(header.line, name) for name in header.cells] if header else []):
+        if _TOTAL.fullmatch(name):
+            raise ModelError(f"{name!r} on line {line} marks totals, which are no part of a matrix")
+    if len(columns) > 1 and _are_labels([name for _, name in names], header, len(columns)):
+        body, columns = [_Row(row.line, row.cells[1:]) for row in body], columns[1:]
+    for row in body:
+        for column, cell in zip(columns, row.cells, strict=True):
+            if not is_number(cell):
+                fault = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty or missing"
+                raise ModelError(f"line {row.line}, column {column + 1} {fault}")
+    return body
+
+
+def _header(row: _Row, columns: list[int]) -> _Row | None:
+    """The titles of these columns, if the row above them has one for each."""
+    cells = ["", *row.cells] if len(row.cells) == columns[-1] else row.cells  # R leaves the corner out.
+    return _Row(row.line, [cells[j] for j in columns]) if len(cells) == columns[-1] + 1 else None
+
+
+def _is_numbered_header(body: list[_Row], titled: bool) -> bool:
+    """Whether the first row numbers the columns. It shows that by its corner, above a column of labels."""
+    corner, *top = body[0].cells
+    if len(body) > 1 and _counts(top) and not is_number(corner):
+        return not corner or _counts([row.cells[0] for row in body[1:]])
+    if not titled and len(body) == len(top) + 2 > 2 and _counts(body[0].cells):
+        raise ModelError(
+            f"line {body[0].line} may be column numbers or data. Put # before a header, or write data as 1.0"
+        )
+    return False
+
+
+def _cell(row: _Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Whether these are all names, and not numbers that are missing or mistyped."""
+    if any(is_number(cell) or _MISSING.fullmatch(cell) for cell in cells):
+        return False
+    return all(not re.match(r"[-+]?[.,]?\d", cell) or re.search(r"[^\W\d]{3}", cell) for cell in cells)
+
+
+def _is_text(row: _Row) -> bool:
+    return _are_names([cell for cell in row.cells if cell])
+
+
+def _is_title(row: _Row, width: int, delimiter: str) -> bool:
+    """Whether a row above the numbers is text. A sentence split at its spaces may hold numbers."""
+    if delimiter == " " and len(row.cells) != width and _are_names(row.cells[:1]):
+        return True
+    return _is_text(row) or (len(row.cells) < width and row.cells[0].endswith(":"))
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells count up from 0 or 1."""
+    return bool(cells) and any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _are_labels(cells: list[str], header: _Row | None, width: int) -> bool:
+    """Whether the first column names the rows."""
+    if header is not None and not header.cells[0] and (_counts(cells) or not any(map(is_number, cells))):
+        return True
+    if not _counts(cells):
+        return all(cells) and _are_names(cells)
+    if header is not None and _INDEX_TITLE.fullmatch(header.cells[0]) and width in (2, len(cells) + 1):
+        # A header such as "phase 0, phase 1" titles data, not a column of numbers.
+        return header.cells[0].rstrip("0123456789") != header.cells[1].rstrip("0123456789")
+    if width == len(cells) + 1 > 2:
+        raise ModelError("column 1 may be row numbers or data. Remove row numbers, or write data as 1.0")
+    return False

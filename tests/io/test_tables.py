@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from fastqbd import ModelError
+from fastqbd.io.matrices import read_matrix
+
+MATRIX = [[-3.5, 1.25], [2, -1500.5]]
+SAVED = {
+    "commas": "-3.5,1.25\n2,-1500.5",
+    "semicolons": "-3,5;1,25\r\n2;-1500,5\r\n",
+    "tabs": "-3.5\t1.25\t\n\n2\t-1500.5\t\n",
+    "spaces": "  -3.5    1.25\r   2  -1.5005D+03\r",
+    "spaces with decimal commas": "-3,5 1,25\n2 -1500,5\n",
+    "padded": "-3.5,\t1.25\n2,\t-1500.5\n",
+    "quoted": '"-3.5","1.25"\n"2","-1,500.5"\n',
+    "grouped": "\u22123,5;125%\n4/2;-1.500,5\n",
+    "declared": "sep=|\n-3.5|1.25\n2|-1500.5\n",
+    "title": "Rates of 2024,,\n,,\nfrom,idle,busy\nidle,-3.5,1.25\nbusy,2,-1500.5\n,,\nSource: survey,,\n",
+    "title with spaces": "Rates of 2024 by phase\n-3.5 1.25\n2 -1500.5\n",
+    "comments": "# 1,2\n% note\n-3.5,1.25\n2,-1500.5\n",
+    "pandas": ",0,1\n0,-3.5,1.25\n1,2,-1500.5\n",
+    "R": '"V1" "V2"\n"1" -3.5 1.25\n"2" 2 -1500.5\n',
+    "numbered states": "state,1,2\n1,-3.5,1.25\n2,2,-1500.5\n",
+    "offset": ",,\n,-3.5,1.25\n,2,-1500.5\n",
+}
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    return read_matrix("a.csv", tmp_path)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_as_people_save_it(tmp_path, name):
+    assert_array_equal(read(tmp_path, SAVED[name]), MATRIX)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings(tmp_path, encoding):
+    assert_array_equal(read(tmp_path, "état a,état b\n" + SAVED["commas"], encoding), MATRIX)
+
+
+def test_vectors_and_small_whole_numbers_are_data(tmp_path):
+    assert read(tmp_path, "rate\n1\n2.5\n").tolist() == [[1], [2.5]]
+    assert read(tmp_path, "0,1\n1,0\n").tolist() == [[0, 1], [1, 0]]
+    assert read(tmp_path, "phase 0,phase 1\n0,1\n1,0\n").tolist() == [[0, 1], [1, 0]]
+    assert read(tmp_path, "phase,rate\n0,3\n1,4\n2,5\n").tolist() == [[3], [4], [5]]
+    assert read(tmp_path, "7").tolist() == [[7]]
+
+
+def test_large_tables_are_exact(tmp_path):
+    matrix = np.random.default_rng(0).random((80, 80))
+    for header in ("", "a title"):
+        np.savetxt(tmp_path / "a.csv.gz", matrix, delimiter=",", header=header)
+        assert_array_equal(read_matrix(tmp_path / "a.csv.gz"), matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,x\n2,3\n", "line 1, column 2 holds 'x'"),
+        ("1.o\n2\n", "line 1, column 1"),
+        ("x,1\n2,3\n", "line 1, column 1"),
+        ("1,2\nNA,NA\n", "line 2, column 1"),
+        ("5,6\n#N/A,3\n", "line 2, column 1"),
+        ("5,,3\n4,5,6\n", "line 1, column 2 is empty"),
+        ("5,2\n3\n", "line 2, column 2 is empty"),
+        ("1,250;2\n3;4\n", "thousands separator"),
+        ("1.250;2\n3;4\n", "thousands separator"),
+        ("1,5;2.5\n3;4\n", "decimal comma"),
+        ("0,1\n5,6\n7,8\n", "column numbers or data"),
+        ("0,5,6\n1,7,8\n", "row numbers or data"),
+        ("a,5,6\nb,7,8\nTotal,12,14\n", "totals"),
+        ("only words\n", "no table"),
+        ("", "empty"),
+        ("PK\3\4\0\0\0x", "not a text file"),
+    ],
+)
+def test_what_is_in_doubt_is_refused(tmp_path, text, message):
+    with pytest.raises(ModelError, match=message):
+        read(tmp_path, text)
