@@ -135,6 +135,9 @@ class ME(MatrixLaw):
             raise ModelError("an ME law has no values by phase: its phases are not states")
         return 1.0
 
+    def _largest(self) -> float:
+        return math.inf if self.initial.any() else 0.0
+
     def _typical(self) -> float:
         return self.mean() / float(self.initial.sum())
 

@@ -108,7 +108,7 @@ class Propagator:
 
     @cached_property
     def _squaring(self) -> Squaring:
-        rate = math.ldexp(1.0, math.frexp(self._fastest)[1])
+        rate = math.ldexp(1.0, min(max(math.frexp(self._fastest)[1], -1022), 1023))
         jump = np.eye(self._size + 1)
         jump[:-1, :-1] = with_diagonal(dense(self._rates), rate - self._outflows) / rate
         jump[:-1, -1] = self._leaks / rate

@@ -87,10 +87,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
     """The rows and columns of numbers."""
-    while rows and _is_text(rows[-1]):
-        rows = rows[:-1]
-    if not rows:
-        raise ModelError("it holds no table of numbers")
+    rows = _without_footnotes(rows)
     first = next(i for i, row in enumerate(rows) if not _is_title(row, len(rows[-1].cells), delimiter))
     body = rows[first:]
     columns = [j for j in range(max(len(row.cells) for row in body)) if any(_cell(row, j) for row in body)]
@@ -104,12 +101,24 @@ def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
             raise ModelError(f"{name!r} on line {line} marks totals, which are no part of a matrix")
     if len(columns) > 1 and _are_labels([name for _, name in names], header, len(columns)):
         body, columns = [_Row(row.line, row.cells[1:]) for row in body], columns[1:]
+    while len(columns) > 1 and len(body) > 1 and _is_remarks([row.cells[-1] for row in body], header):
+        body, columns = [_Row(row.line, row.cells[:-1]) for row in body], columns[:-1]
     for row in body:
         for column, cell in zip(columns, row.cells, strict=True):
             if not is_number(cell):
                 fault = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty or missing"
                 raise ModelError(f"line {row.line}, column {column + 1} {fault}")
     return body
+
+
+def _without_footnotes(rows: list[_Row]) -> list[_Row]:
+    """The rows up to the last numbers. Text below them is a note if it stands apart, or is shorter."""
+    last = max((index for index, row in enumerate(rows) if not _is_text(row)), default=None)
+    if last is None:
+        raise ModelError("it holds no table of numbers")
+    end, *notes = rows[last:]
+    joined = notes and notes[0].line == end.line + 1 and len(notes[0].cells) == len(end.cells)
+    return rows[: last + 1 + bool(joined)]
 
 
 def _header(row: _Row, columns: list[int]) -> _Row | None:
@@ -141,6 +150,11 @@ def _are_names(cells: list[str]) -> bool:
     return all(not re.match(r"[-+]?[.,]?\d", cell) or re.search(r"[^\W\d]{3}", cell) for cell in cells)
 
 
+def _is_remarks(cells: list[str], header: _Row | None) -> bool:
+    """Whether a column holds words alone. Under a header, some rows may have none."""
+    return _are_names(cells) and (header is not None or all(cells))
+
+
 def _is_text(row: _Row) -> bool:
     return _are_names([cell for cell in row.cells if cell])
 
@@ -159,7 +173,9 @@ def _counts(cells: list[str]) -> bool:
 
 def _are_labels(cells: list[str], header: _Row | None, width: int) -> bool:
     """Whether the first column names the rows."""
-    if header is not None and not header.cells[0] and (_counts(cells) or not any(map(is_number, cells))):
+    if header is not None and not any(is_number(cell) or _MISSING.fullmatch(cell) for cell in cells):
+        return True
+    if header is not None and not header.cells[0] and _counts(cells):
         return True
     if not _counts(cells):
         return all(cells) and _are_names(cells)

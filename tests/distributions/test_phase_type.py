@@ -157,6 +157,10 @@ class TestMatrixExponential:
         assert_allclose(largest.cdf(2.0), A.cdf(2.0) * self.law.cdf(2.0), rtol=1e-12)
         assert stats.kstest(self.law.rvs(500, rng=0), self.law.cdf).pvalue > 0.01
 
+    def test_a_law_that_is_always_zero(self):
+        zero = fq.ME([0], [[-1]])
+        assert (zero.ppf(1), zero.logsf(1), zero.cdf(0)) == (0, -math.inf, 1)
+
     def test_cancellation_warns(self):
         with pytest.warns(fq.AccuracyWarning, match="cancel"):
             self.law.cdf(1e-10)

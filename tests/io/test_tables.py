@@ -22,6 +22,7 @@ SAVED = {
     "pandas": ",0,1\n0,-3.5,1.25\n1,2,-1500.5\n",
     "R": '"V1" "V2"\n"1" -3.5 1.25\n"2" 2 -1500.5\n',
     "numbered states": "state,1,2\n1,-3.5,1.25\n2,2,-1500.5\n",
+    "remarks": "from,a,b,note\n0-1,-3.5,1.25,checked\n1-0,2,-1500.5,\n",
     "offset": ",,\n,-3.5,1.25\n,2,-1500.5\n",
 }
 
@@ -61,6 +62,7 @@ def test_large_tables_are_exact(tmp_path):
     [
         ("1,x\n2,3\n", "line 1, column 2 holds 'x'"),
         ("1.o\n2\n", "line 1, column 1"),
+        ("5\n6\nunknown\n", "line 3, column 1"),
         ("x,1\n2,3\n", "line 1, column 1"),
         ("1,2\nNA,NA\n", "line 2, column 1"),
         ("5,6\n#N/A,3\n", "line 2, column 1"),
