@@ -1,5 +1,6 @@
 """The one place that picks a representation."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 
@@ -21,11 +22,11 @@ __all__ = ["REPRESENTATIONS", "Layout", "choose"]
 REPRESENTATIONS = ("auto", "dense", "banded", "hierarchical")
 
 DENSE_UP_TO = 128
-_HIERARCHICAL_FROM = 400
-_WIDEST_BAND = 250
-"""The stored entries a row beyond which hierarchical arithmetic is quicker."""
-_FULLEST_BAND = 0.9
-"""The stored share of a row beyond which dense arithmetic is quicker."""
+_HIERARCHICAL_FROM = 200
+_WIDEST_BAND = 120
+"""The stored entries a row beyond which hierarchical arithmetic is quicker, if the ranks are low."""
+_FULL_BAND_FROM = 600
+"""The size from which a band that has filled is slower than a dense block."""
 _PHASES_PER_RANK = 12
 _HIGHEST_RANK = 512
 _LARGEST_SAMPLE = 96
@@ -33,21 +34,25 @@ _DENSE_COPIES = 12
 """How many dense matrices a solve holds at once."""
 
 
-def choose(matrices: Sequence[Matrix], representation: str = "auto", tol: float = 1e-12) -> Layout:
+def choose(
+    matrices: Sequence[Matrix], representation: str = "auto", tol: float = 1e-12, fills: bool = False
+) -> Layout:
     """The layout for square matrices of one size m, whose rows are scaled alike.
 
     A forced representation is kept to the end. For ``"auto"``, the first line that applies decides:
 
-    ====================================================  ============
-    m is at most 128                                      dense
-    a sample of an off-diagonal block has full rank       dense
-    some order gives a band within m / 8 of the diagonal  banded
-    off-diagonal ranks are at most m / 12, and 512        hierarchical
-    otherwise                                             dense
-    ====================================================  ============
+    ==================================================================  ============
+    m is at most 128                                                    dense
+    a sample of an array's upper right quarter has full rank            dense
+    rows reach at most 60 beyond the diagonal, on average               banded
+    m is 200 or more, and off-diagonal ranks at most m / 12 and 512     hierarchical
+    rows reach at most m / 4 beyond the diagonal, on average            banded
+    otherwise                                                           dense
+    ==================================================================  ============
 
-    Structured layouts use the reverse Cuthill-McKee order if it is clearly narrower than the caller's.
-    Under ``"auto"``, `hand_over` revises the choice as the blocks fill.
+    `fills` says that terms of low rank will be added, which rules out a band. Structured layouts use the
+    reverse Cuthill-McKee order if it is clearly narrower than the caller's. Under ``"auto"``, `hand_over`
+    revises the choice as the blocks fill.
     """
     if not isinstance(representation, str) or representation not in REPRESENTATIONS:
         raise ModelError(f"representation must be one of {REPRESENTATIONS}, not {representation!r}")
@@ -57,33 +62,36 @@ def choose(matrices: Sequence[Matrix], representation: str = "auto", tol: float 
     order, reach = band_order(matrices)
     if not auto:
         return Layout(representation, size, tol / 10, order)
-    layout = Layout("banded", size, tol / 10, order, hand_over)
-    if reach <= size / 8:
-        return layout
-    if size >= _HIERARCHICAL_FROM and all(
-        _has_low_ranks(layout.arranged(a, layout), layout) for a in matrices
-    ):
-        return dataclasses.replace(layout, representation="hierarchical")
-    return _dense_layout(size)
+    banded = Layout("banded", size, tol / 10, order, hand_over)
+    narrow = not fills and reach <= min(_WIDEST_BAND / 2, size / 4)
+    if not narrow and size >= _HIERARCHICAL_FROM and all(_has_low_ranks(a, banded) for a in matrices):
+        return dataclasses.replace(banded, representation="hierarchical")
+    return banded if not fills and reach <= size / 4 else _dense_layout(size)
 
 
 def hand_over(blocks: Sequence[Block]) -> Sequence[Block]:
-    """The blocks in a more general representation, once their band or their ranks have outgrown their use."""
+    """The blocks in a more general representation, once their band or their ranks have outgrown their use.
+
+    ============================================================================  ============
+    a band stores over 120 entries a row, m is 200 or more, ranks at most m / 12  hierarchical
+    a band is 90% full and m is 600 or more, or a rank is above m / 5             dense, if that fits
+    ============================================================================  ============
+    """
     size = max(max(block.shape) for block in blocks)
     width = max((block.width for block in blocks if isinstance(block, Banded)), default=0.0)
-    rank = max(block.max_rank or 0 for block in blocks)
     if width > _WIDEST_BAND and size >= _HIERARCHICAL_FROM:
-        try:
-            limit = size // _PHASES_PER_RANK
-            return [
-                Hierarchical.of(b, b.threshold, b.cuts, limit) if isinstance(b, Banded) else b for b in blocks
-            ]
-        except HighRankError:
-            pass
-    outgrown = width > _FULLEST_BAND * size or rank > 1.5 * size / _PHASES_PER_RANK
-    if outgrown and memory.fits(_dense_bytes(size)):
+        with contextlib.suppress(HighRankError):
+            return [_compressed(block, size // _PHASES_PER_RANK) for block in blocks]
+    full = width > 0.9 * size and size >= _FULL_BAND_FROM
+    if (full or max(block.max_rank or 0 for block in blocks) > size / 5) and memory.fits(_dense_bytes(size)):
         return [block if isinstance(block, Dense) else Dense(block.toarray()) for block in blocks]
     return blocks
+
+
+def _compressed(block: Block, max_rank: int) -> Block:
+    return (
+        Hierarchical.of(block, block.threshold, block.cuts, max_rank) if isinstance(block, Banded) else block
+    )
 
 
 def _dense_bytes(size: int) -> float:
@@ -111,10 +119,9 @@ def _looks_dense(matrix: Matrix) -> bool:
 
 
 def _has_low_ranks(matrix: Matrix, layout: Layout) -> bool:
+    max_rank = min(layout.size // _PHASES_PER_RANK, _HIGHEST_RANK)
     try:
-        Hierarchical.of(
-            matrix, layout.threshold, max_rank=min(layout.size // _PHASES_PER_RANK, _HIGHEST_RANK)
-        )
+        Hierarchical.of(layout.arranged(matrix, layout), layout.threshold, max_rank=max_rank)
     except HighRankError:
         return False
     return True

@@ -38,11 +38,17 @@ class Truncated(Block):
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], threshold: float, cuts: Cuts) -> None:
         self.shape, self.dtype, self.threshold, self.cuts = shape, dtype, threshold, cuts
+        self._row_sums: Array | None = None
 
     def coarsened(self, threshold: float) -> Self:
         block = copy.copy(self)
         block.threshold = max(self.threshold, threshold)
         return block
+
+    def row_sums(self) -> Array:
+        if self._row_sums is None:
+            self._row_sums = super().row_sums()
+        return self._row_sums.copy()
 
     def factor(self, row_sums: Array) -> Factorization:
         self._require_square(row_sums)

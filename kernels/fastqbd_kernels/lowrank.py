@@ -18,6 +18,7 @@ Window: TypeAlias = tuple[int, int, int, int]
 _SPARE_SAMPLES = 4
 """A rank is accepted when this many further random samples add nothing to it."""
 _EXTRA_SAMPLES = 9
+_CANCELLATION = 1e-10
 _EDGE = 0.1
 """The share of the cut below which the rows and columns at a piece's edges are dropped."""
 
@@ -34,34 +35,47 @@ def overlap(left: Array, right: Array, row: int, column: int, window: Window) ->
 def add_image(
     scale: float, x: Array, start: int, piece: Piece, work: Array, out: Array, out_start: int
 ) -> None:
-    """Add ``scale * x @ piece`` to `out`, where both cover the range of indices from their start.
+    """Add ``scale * x.T @ piece`` to `out`, where both cover the range of indices from their start.
 
-    `work` has room for a number for each row of `x` and unit of rank.
+    `work` has room for a number for each column of `x` and unit of rank.
     """
     left, right, row, column = piece
-    i, end_i, j, end_j = overlap(
-        left, right, row, column, (start, start + x.shape[1], out_start, out_start + out.shape[1])
-    )
+    window = start, start + len(x), out_start, out_start + out.shape[1]
+    i, end_i, j, end_j = overlap(left, right, row, column, window)
     if i < end_i:
-        core = work[: len(x) * len(left)].reshape(len(x), len(left))[:, :]
-        multiply(scale, x[:, i - start : end_i - start], left[:, i - row : end_i - row].T, 0.0, core)
-        multiply(
-            1.0, core, right[:, j - column : end_j - column], 1.0, out[:, j - out_start : end_j - out_start]
-        )
+        core = work[: len(left) * len(out)].reshape(len(left), len(out))[:, :]
+        multiply(scale, left[:, i - row : end_i - row], x[i - start : end_i - start, :], 0.0, core)
+        target = out[:, j - out_start : end_j - out_start]
+        multiply(1.0, core.T, right[:, j - column : end_j - column], 1.0, target)
+
+
+@kernel
+def transposed(x: Array, conjugate: bool) -> Array:
+    """The transpose, or the conjugate transpose, as a new array."""
+    out = np.empty((x.shape[1], x.shape[0]), x.dtype)
+    for j in range(x.shape[1]):
+        for i in range(x.shape[0]):
+            out[j, i] = x[i, j].conjugate() if conjugate else x[i, j]
+    return out
 
 
 @kernel(allocates=False)
-def _orthonormalise(rows: Array, limit: int, along: Array) -> int:
-    """Pivoted Gram-Schmidt, until no other row has a norm above 1 or `limit` are done. Returns how many."""
+def _orthonormalise(rows: Array, limit: int, along: Array, norms: Array) -> int:
+    """Pivoted Gram-Schmidt, until no other row has a norm above 1 or `limit` are done. Returns how many.
+
+    `norms` starts at zero. It holds each row's squared norm, and that norm when it was last summed afresh.
+    """
     for k in range(limit):
         best, largest = k, 1.0
         for i in range(k, len(rows)):
-            size = dot(rows[i], rows[i]).real
-            if not size <= largest:
-                best, largest = i, size
+            if not norms[0, i] > _CANCELLATION * norms[1, i]:
+                norms[0, i] = norms[1, i] = dot(rows[i], rows[i]).real
+            if not norms[0, i] <= largest:
+                best, largest = i, norms[0, i]
         if largest == 1.0:
             return k
         unit, other = rows[k], rows[best]
+        norms[0, best], norms[1, best] = norms[0, k], norms[1, k]
         for j in range(len(unit) if best != k else 0):
             unit[j], other[j] = other[j], unit[j]
         # The row has shrunk by up to 1e16, and its rounding errors lie along the earlier ones.
@@ -74,6 +88,7 @@ def _orthonormalise(rows: Array, limit: int, along: Array) -> int:
             unit[j] *= scale
         for i in range(k + 1, len(rows)):
             along[i] = -dot(unit, rows[i])
+            norms[0, i] -= abs(along[i]) ** 2
         for i in range(k + 1, len(rows)):
             add_multiple(along[i], unit, rows[i])
     return limit
@@ -86,12 +101,6 @@ def _fill_random(out: Array) -> None:
         bits = np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
         out[i] = np.int32(bits >> np.uint64(32)) * (3.0**0.5 / 2.0**31)
-
-
-@kernel(allocates=False)
-def _conjugate(x: Array) -> None:
-    for i in range(len(x)):
-        x[i] = x[i].conjugate()
 
 
 @kernel
@@ -113,20 +122,19 @@ def compress(pieces: list[Piece], window: Window, guess: int, cut: float, like: 
     limit = min(total, height, width)
     count = min(guess + _EXTRA_SAMPLES, limit + _SPARE_SAMPLES)
     while True:
-        probes, basis = np.empty((count, width), like.dtype), np.zeros((count, height), like.dtype)
+        probes, basis = np.empty((width, count), like.dtype), np.zeros((count, height), like.dtype)
         work = np.empty(count * max(highest, 1), like.dtype)
         _fill_random(probes.reshape(-1))
         for left, right, row, column in pieces:
             add_image(1.0 / cut, probes, first, (right, left, column, row), work, basis, top)
-        rank = _orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1), work)
+        rank = _orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1), work, np.zeros((2, count)))
         if rank + _SPARE_SAMPLES <= count:
             break
         count = min(2 * count, limit + _SPARE_SAMPLES)
     basis, weights = basis[:rank], np.zeros((rank, width), like.dtype)
-    _conjugate(basis.reshape(-1))
+    adjoint = transposed(basis, np.bool_(True))
     for piece in pieces:
-        add_image(1.0, basis, top, piece, work, weights, first)
-    _conjugate(basis.reshape(-1))
+        add_image(1.0, adjoint, top, piece, work, weights, first)
     return basis, weights, top, first
 
 

@@ -127,7 +127,7 @@ def _multiply(
     for start in range(0, max(shape[2], 1), _STRETCH):
         part = shape[0], shape[1], min(_STRETCH, shape[2] - start)
         p, q, kept = a[0] + start * a[2], b[0] + start * b[1], keep or start > 0
-        if b[2] == 8:
+        if b[2] == 8 and not b[1] == a[2] == 8:
             _combine_rows(part, alpha, (p, a[1], a[2]), q, b[1], kept, c, c_step)
         else:
             _inner_products(part, alpha, p, a[1], q, b[2], kept, c, c_step)

@@ -184,3 +184,45 @@ def test_complex_entries(kind):
     rates, row_sums = sample(140, 140, 1), np.full(140, 0.5 + 2j)
     block = kind(rates)
     close(block.factor(row_sums).solve(block), np.linalg.solve(m_matrix(rates, row_sums), rates))
+
+
+def test_a_band_with_threshold_zero_is_right_in_every_entry():
+    """A walk that only moves right spends a geometric time in each state ahead."""
+    size, leak = 300, 7.0
+    factors = Banded.of(np.eye(size, k=1)).factor(np.append(np.full(size - 1, leak), 1 + leak))
+    steps = np.arange(size) - np.arange(size)[:, None]
+    expected = np.triu((1 + leak) ** -(np.abs(steps) + 1.0))
+    np.testing.assert_allclose(factors.inverse().toarray(), expected, rtol=1e-13)
+
+
+def test_a_band_with_threshold_zero_does_not_feel_a_nearly_singular_matrix():
+    rates, row_sums = sample(301, 301, 0) + np.eye(301, k=1) + np.eye(301, k=-1), np.full(301, 1e-40)
+    np.testing.assert_allclose(Banded.of(rates).factor(row_sums).solve(row_sums), 1.0, rtol=1e-13)
+
+
+def test_bandwidth_counts_entries_not_panels():
+    assert [Banded.of(np.eye(100, k=k)).bandwidth for k in (0, 3, -41, 100)] == [0, 3, 41, 0]
+
+
+@pytest.mark.parametrize("threshold", [1e-4, 1e-8, 1e-12])
+def test_ranks_are_close_to_the_least_and_errors_to_the_threshold(threshold):
+    array = 1 / (1 + np.abs(np.subtract.outer(np.arange(512), np.arange(512))))
+    block, cut = Hierarchical.of(array, threshold), threshold * array.sum(axis=1).max()
+    assert block.max_rank <= np.linalg.matrix_rank(array[:256, 256:], tol=cut) + 2
+    assert np.linalg.norm(block.toarray() - array, 2) <= 30 * cut
+
+
+def test_a_deep_tree_whose_pieces_all_reach_far():
+    size = 1100
+    rates = np.eye(size, k=1) + np.eye(size, k=-1) + 1e-3
+    inverse = hierarchical(rates).factor(np.full(size, 0.01)).inverse()
+    close(inverse, np.linalg.inv(m_matrix(rates, 0.01)))
+    assert inverse.max_rank <= 5
+
+
+@pytest.mark.parametrize("kind", [banded, hierarchical])
+def test_a_coarsened_block_gives_smaller_results_and_spoils_no_larger_term(kind):
+    fine = kind(sample(400, 400, 4)).factor(np.full(400, 0.05)).inverse()
+    coarse = fine.coarsened(1e-5)
+    assert (coarse @ coarse).nbytes < (fine @ fine).nbytes
+    close(fine + 1e-10 * coarse, (1 + 1e-10) * fine.toarray())

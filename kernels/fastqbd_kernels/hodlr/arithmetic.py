@@ -59,6 +59,9 @@ def combine(
                     right, column = apply(b, node ^ 1, right, column, np.bool_(True))
                     stack.append((left, right, row, column))
                 guess = max(guess, len(left), b.table[2 * node, RANK])
+            if node & (node - 1) and out.table[2 * node - 2, RANK]:
+                # Blocks on one level are alike, so the last is a closer guess than the operands.
+                guess = max(out.table[2 * node - 2, RANK], out.table[2 * node - 4, RANK]) - 2
             block = compress(stack, window(out.cuts, node, node ^ 1), guess, cut, out.factors)
             used = store(block, cut, out.factors, out.table[2 * node], used)
             if used < 0:

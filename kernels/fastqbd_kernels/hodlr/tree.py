@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqbd_kernels.jit import Array, kernel
-from fastqbd_kernels.lowrank import Piece, Window, add_image, extent
+from fastqbd_kernels.lowrank import Piece, Window, add_image, extent, transposed
 from fastqbd_kernels.thin import add_magnitudes, magnitude, multiply
 
 RANK, ROW, COLUMN, HEIGHT, WIDTH, LEFT, RIGHT = range(7)
@@ -101,24 +101,29 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
         if max(cuts[inner, leaf], start) < min(cuts[inner, leaf + 1], stop):
             low, high = min(low, cuts[outer, leaf]), max(high, cuts[outer, leaf + 1])
     out = np.zeros((len(x), max(high - low, 0)), x.dtype)
+    columns, work = transposed(x, np.bool_(False)), np.empty(len(x) * max(highest, leaves.shape[1]), x.dtype)
     for leaf in range(first_node - count, first_node - count + span):
         corner = cuts[inner, leaf]
         i, end = max(corner, start), min(cuts[inner, leaf + 1], stop)
         if i < end:
             target = out[:, cuts[outer, leaf] - low : cuts[outer, leaf + 1] - low]
-            block = leaves[leaf][:, :] if from_left else leaves[leaf][:, :].T
-            multiply(
-                1.0,
-                x[:, i - start : end - start],
-                block[i - corner : end - corner, : target.shape[1]],
-                0.0,
-                target,
-            )
-    work = np.empty(len(x) * highest, x.dtype)
+            meets = slice(i - corner, end - corner)
+            if from_left:
+                multiply(
+                    1.0, x[:, i - start : end - start], leaves[leaf, meets, : target.shape[1]], 0.0, target
+                )
+            else:
+                image = work[: target.size].reshape(target.shape[1], len(x))[:, :]
+                multiply(
+                    1.0, leaves[leaf, : len(image), meets], columns[i - start : end - start, :], 0.0, image
+                )
+                for k in range(len(x)):
+                    for j in range(len(image)):
+                        target[k, j] = image[j, k]
     for index in range(found):
         left, right, row, column = piece(factors, table[slots[index]])
         oriented = (left, right, row, column) if from_left else (right, left, column, row)
-        add_image(1.0, x, start, oriented, work, out, low)
+        add_image(1.0, columns, start, oriented, work, out, low)
     return out, low
 
 
