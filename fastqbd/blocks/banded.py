@@ -18,6 +18,9 @@ from fastqbd_kernels.patches import scatter, transposed
 
 __all__ = ["Banded", "stationary"]
 
+_SHARE = 0.1
+"""A row loses many columns and partial products, so each may weigh only this share of the whole cut."""
+
 
 class Banded(Truncated):
     """A block with a variable band. With threshold 0 it keeps each entry's own accuracy."""
@@ -132,7 +135,9 @@ class Banded(Truncated):
         width = max([term.width for term in terms] + [a.width + b.width for a, b in products]) + HEIGHT
         addends = (*(term.band for term in terms), first.band, first.band)[:2]
         factors = (*(block.band for pair in products for block in pair), *[first.band] * 4)[:4]
-        fill = functools.partial(arithmetic.combine, addends, len(terms), factors, len(products), False, cut)
+        fill = functools.partial(
+            arithmetic.combine, addends, len(terms), factors, len(products), False, _SHARE * cut
+        )
         band = _build(shape, first.dtype, width * len(first.band.table), fill)
         return cls(band, shape, threshold, (first.cuts[0], last.cuts[1]))
 
@@ -156,7 +161,7 @@ class BandedFactorization(TruncatedFactorization):
             moves = rates.band.sums.reshape(-1)[:size] - np.abs(rates.diagonal())
             self._scale = float((moves + np.abs(row_sums)).max(initial=0.0))
         work = np.zeros((len(table) * HEIGHT, HEIGHT), dtype)
-        row = elimination.factor(rates.band, size, sums, rates.threshold * self._scale, work, *bands)
+        row = elimination.factor(rates.band, size, sums, _SHARE * rates.threshold * self._scale, work, *bands)
         if row >= 0:
             raise SingularBlockError(row)
         self._lower, self._pivots, self._upper = (Banded(b, rates.shape, 0.0, rates.cuts) for b in bands)
@@ -179,7 +184,7 @@ class BandedFactorization(TruncatedFactorization):
             return factors.solve_left(b) if from_left else factors.solve(b)
         # These cuts change `b` by no more than its own threshold allows.
         threshold = max(b.threshold, self._rates.threshold)
-        cut = threshold * b.norm()
+        cut = _SHARE * threshold * b.norm()
         dtype = np.result_type(b.dtype, self._dtype)
         if from_left:
             x = _substitute(self._upper.T, None, b.T._astype(dtype), False, cut)

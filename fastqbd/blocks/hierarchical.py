@@ -209,7 +209,10 @@ class HierarchicalFactorization(TruncatedFactorization):
         if not scale > 0.0:
             raise SingularBlockError(matrix.shape[0] - 1)
         self._cut = matrix.threshold / scale
-        fill = functools.partial(inverse.inverse, matrix.tree, sign, self._cut / 8)
+        # What the inverses of the parts drop acts on the matrix itself, and must be small beside `scale`.
+        size = max(matrix.norm(), scale)
+        edge = max(matrix.threshold * scale / size, ROUNDING / 10) / size
+        fill = functools.partial(inverse.inverse, matrix.tree, sign, edge)
         room = 3 * len(matrix.tree.factors) + 64 * matrix.shape[0]
         self._raw = Hierarchical(_build(matrix.tree.cuts, matrix.dtype, room, fill), matrix.threshold)
         self._inverse: Hierarchical | None = None
