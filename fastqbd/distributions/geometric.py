@@ -1,0 +1,165 @@
+"""A matrix-geometric tail: the vectors ``first @ R**j``, their sums and their moments."""
+
+import itertools
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.dense import Dense
+from fastqbd.blocks.protocol import Array, Block
+from fastqbd.distributions.scaled import Scaled, ldexp, scaled_sum
+
+# A square of a large R costs as much as some hundreds of steps, so short hops are walked.
+_LARGEST_SQUARED_AT_ONCE = 128
+_LONGEST_WALK_BITS = 8
+_BATCH_ENTRIES = 2**21
+_SQUARING = threading.Lock()
+
+
+class Ratio(Protocol):
+    """The matrix R, which an engine may know only through solves. Vectors are the rows of `x`."""
+
+    def step(self, x: Array) -> Array:
+        """``x @ R``."""
+
+    def beyond(self, x: Array) -> Array:
+        """``x @ (R + R**2 + ...)``."""
+
+    def matrix(self) -> Block:
+        """R itself."""
+
+    def outward(self, x: Array) -> Array:
+        """The vectors as the user sees them."""
+
+    def decay_exponent(self, first: Array) -> float:
+        """Minus the logarithm of the rate at which ``first @ R**j`` shrinks."""
+
+
+class GeometricTail:
+    """The levels ``first @ R**j * 2**exponent``, for j from 0. Each query takes sorted whole `offsets` j."""
+
+    def __init__(self, first: Array, ratio: Ratio, exponent: float = 0.0) -> None:
+        self._first = first
+        self._exponent = exponent
+        self._ratio = ratio
+        self._squares: list[tuple[Block, Array]] = []
+
+    @property
+    def size(self) -> int:
+        """The number of phases."""
+        return self._ratio.outward(self._first[None, :]).shape[1]
+
+    def decay_exponent(self) -> float:
+        """Minus the logarithm of the ratio of successive far levels."""
+        return self._ratio.decay_exponent(self._first)
+
+    def at(self, offsets: Array) -> Iterator[Scaled]:
+        """The vectors at `offsets`, in batches."""
+        for batch in self._batches(offsets):
+            yield self._outward(self._powers(batch)[0])
+
+    def onward(self, offsets: Array) -> Iterator[Scaled]:
+        """The sums of the vectors from each of `offsets` on, in batches."""
+        for batch in self._batches(offsets):
+            values, exponents = self._powers(batch)[0]
+            yield self._outward(Scaled(values + self._ratio.beyond(values), exponents))
+
+    def before(self, offsets: Array) -> Iterator[Scaled]:
+        """The sums of the vectors before each of `offsets`, in batches."""
+        for batch in self._batches(offsets):
+            yield self._outward(Scaled(self._powers(batch, summed=True)[1], np.zeros(len(batch))))
+
+    def binomial_moments(self, order: int) -> list[tuple[float, float]]:
+        """For k up to `order`, the sum over j of ``comb(j, k)`` times the mass at j, as ``(value, exponent)``."""
+        start = self._start()
+        term = Scaled(start.values + self._ratio.beyond(start.values), start.exponents)
+        moments = []
+        for k in range(order + 1):
+            term = (Scaled(self._ratio.beyond(term.values), term.exponents) if k else term).normalized()
+            moments.append((float(self._outward(term).values.sum()), float(term.exponents[0])))
+        return moments
+
+    def moment(self, order: int, origin: int) -> tuple[float, int]:
+        """The sum over j of ``(origin + j)**order`` times the mass at j, as ``(value, exponent)``."""
+        # Newton's forward differences write the power as a positive combination of binomial coefficients.
+        differences = [(origin + j) ** order for j in range(order + 1)]
+        terms = []
+        for value, exponent in self.binomial_moments(order):
+            bits = differences[0].bit_length()
+            terms.append((value * (differences[0] / 2**bits), exponent + bits))
+            differences = [b - a for a, b in itertools.pairwise(differences)]
+        return scaled_sum(terms)
+
+    def _start(self) -> Scaled:
+        return Scaled(self._first[None, :], np.array([float(self._exponent)])).normalized()
+
+    def _outward(self, rows: Scaled) -> Scaled:
+        return Scaled(np.maximum(self._ratio.outward(rows.values), 0.0), rows.exponents)
+
+    def _batches(self, offsets: Array) -> list[Array]:
+        length = max(_BATCH_ENTRIES // len(self._first), 1)
+        return [offsets[start : start + length] for start in range(0, len(offsets), length)]
+
+    def _powers(self, offsets: Array, summed: bool = False) -> tuple[Scaled, Any]:
+        """The vectors at `offsets`, and if `summed` the sums before them.
+
+        Offsets are read from their highest bit down, and those that share leading bits share the work.
+        """
+        rows, sums, prefixes = self._start(), np.zeros((1, len(self._first))), np.zeros(1)
+        for bit in reversed(range(math.frexp(offsets[-1])[1])):
+            wanted = np.unique(np.floor(np.ldexp(offsets, -bit)))
+            parents = np.searchsorted(prefixes, np.floor(wanted / 2))
+            rows, prefixes, odd = rows.take(parents), wanted, wanted % 2 == 1
+            sums = sums[parents] if summed else sums
+            if odd.any():
+                if summed:
+                    sums[odd] += self._sum_of_span(rows.take(odd), bit)
+                rows.values[odd], rows.exponents[odd] = self._hop(rows.take(odd), bit)
+        return rows.take(np.searchsorted(prefixes, offsets)), sums[np.searchsorted(prefixes, offsets) * summed]
+
+    def _sum_of_span(self, rows: Scaled, bit: int) -> Array:
+        """``rows @ (I + R + ... + R**(2**bit - 1))``, which factors into terms ``I + R**(2**k)``."""
+        total = rows.plain()
+        for k in range(bit):
+            total = total + self._hop(Scaled(total, np.zeros(len(total))), k).plain()
+        return total
+
+    def _hop(self, rows: Scaled, bit: int) -> Scaled:
+        """``rows @ R**(2**bit)``."""
+        if len(self._first) > _LARGEST_SQUARED_AT_ONCE and bit <= _LONGEST_WALK_BITS:
+            for _ in range(2**bit):
+                rows = Scaled(self._ratio.step(rows.values), rows.exponents).normalized()
+            return rows
+        return _times(rows, *self._square(bit))
+
+    def _square(self, bit: int) -> tuple[Block, Array]:
+        """``R**(2**bit)``, as a block and an exponent for each of its rows."""
+        with _SQUARING:
+            if not self._squares:
+                self._squares.append((self._ratio.matrix(), np.zeros(len(self._first))))
+            while len(self._squares) <= bit:
+                block, exponents = self._squares[-1]
+                memory.require(5 * block.nbytes, f"Level {2**bit:,} of this distribution", "Ask for a lower level.")
+                if isinstance(block, Dense):
+                    square = _times(Scaled(block.array, exponents), block, exponents)
+                    self._squares.append((Dense(square.values), square.exponents))
+                else:
+                    shift = math.frexp(block.norm())[1]
+                    block = block * math.ldexp(1.0, -shift)
+                    self._squares.append((block @ block, 2 * (exponents + shift)))
+            return self._squares[bit]
+
+
+def _times(rows: Scaled, block: Block, exponents: Array) -> Scaled:
+    """``rows @ diag(2**exponents) @ block``. Each row is scaled by its own largest term, so none underflows."""
+    sizes = np.where(rows.values != 0, np.frexp(rows.values)[1] + exponents, -np.inf).max(axis=1)
+    sizes[np.isinf(sizes)] = 0.0
+    weights = ldexp(rows.values, exponents - sizes[:, None])
+    values = weights @ block
+    result = Scaled(values, rows.exponents + sizes).normalized()
+    # A row of zeros must never set the scale of a later product.
+    return Scaled(result.values, np.where(values.any(axis=1), result.exponents, -(2.0**60)))

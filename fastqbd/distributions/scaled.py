@@ -1,0 +1,51 @@
+"""Numbers and vectors with an exponent of their own, for probabilities beyond the range of a double."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastqbd.blocks.protocol import Array
+
+
+def ldexp(values: Any, exponents: Any) -> Array:
+    """``values * 2**exponents`` for whole exponents of any size, held as floats."""
+    with np.errstate(over="ignore", under="ignore"):
+        return np.ldexp(values, np.clip(exponents, -4000, 4000).astype(np.int32))
+
+
+class Scaled(NamedTuple):
+    """``values[k] * 2**exponents[k]``, where ``values[k]`` is a nonnegative number or a vector of them."""
+
+    values: Array
+    exponents: Array
+
+    def plain(self) -> Array:
+        """As doubles, which may underflow."""
+        return ldexp(self.values.T, self.exponents).T
+
+    def log(self) -> Array:
+        """The natural logarithms."""
+        with np.errstate(divide="ignore"):
+            return (np.log(self.values.T) + math.log(2) * self.exponents).T
+
+    def summed(self) -> "Scaled":
+        """Each vector's sum."""
+        return Scaled(self.values.sum(axis=1), self.exponents)
+
+    def take(self, index: Any) -> "Scaled":
+        """The members that `index` picks."""
+        return Scaled(self.values[index], self.exponents[index])
+
+    def normalized(self) -> "Scaled":
+        """The same vectors, each with its largest entry between 1/2 and 1."""
+        shifts = np.frexp(self.values.max(axis=1))[1]
+        return Scaled(np.ldexp(self.values, -shifts[:, None]), self.exponents + shifts)
+
+
+def scaled_sum(terms: Iterable[tuple[float, float]]) -> tuple[float, int]:
+    """The sum of numbers given as ``(value, exponent)``, in the same form."""
+    split = [(*math.frexp(value), int(exponent)) for value, exponent in terms if value]
+    top = max((shift + exponent for _, shift, exponent in split), default=0)
+    return math.fsum(math.ldexp(value, shift + exponent - top) for value, shift, exponent in split), top

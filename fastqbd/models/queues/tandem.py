@@ -1,0 +1,70 @@
+"""Two exponential servers in series, with a finite buffer between them."""
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import as_vector
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.errors import ModelError, UnstableError
+from fastqbd.processes.qbd import QBD
+
+_BYTES_PER_PHASE = 200
+
+
+class TandemQueue:
+    """Poisson arrivals pass through two exponential servers. The first stops while the second is full.
+
+    The first queue is the level, and the second the phase.
+
+    Parameters
+    ----------
+    arrival_rate : of the Poisson arrivals to the first queue, which has unlimited room.
+    service_rates : of the first server and the second.
+    second_capacity : the room at the second server, counting the customer in service.
+
+    Attributes
+    ----------
+    process : the `QBD`.
+    """
+
+    def __init__(self, *, arrival_rate: float, service_rates: tuple[float, float], second_capacity: int) -> None:
+        self.arrival_rate = float(as_vector(arrival_rate, "arrival_rate", 1)[0])
+        self.service_rates = tuple(as_vector(service_rates, "service_rates", 2).tolist())
+        self.second_capacity = whole_number(second_capacity, "second_capacity", 1)
+        for name, rates in (("arrival_rate", [self.arrival_rate]), ("service_rates", self.service_rates)):
+            if min(rates) <= 0:
+                raise ModelError(f"{name} must be positive, not {min(rates):g}")
+        first, second = self.service_rates
+        down, local, up = tandem_blocks(self.arrival_rate, first, second, self.second_capacity)
+        self.process = QBD(down=down, local=local, up=up, local0="block", fill_diagonal=True)
+
+    def queue_length(self, node: int, **options: Any) -> LevelDistribution:
+        """The stationary number of customers at `node`, 0 or 1. `options` are those of `QBD.stationary`."""
+        if whole_number(node, "node") > 1:
+            raise ModelError(f"node must be 0 or 1, not {node!r}")
+        try:
+            law = self.process.stationary(**options)
+        except UnstableError:
+            drift = self.process.drift
+            raise UnstableError(
+                f"the first queue grows without bound, with drift {drift:.6g}: customers arrive at rate "
+                f"{self.arrival_rate:.6g}, and the two servers can pass only {self.arrival_rate - drift:.6g}",
+                drift,
+            ) from None
+        return law.phase_distribution() if node else law
+
+    def __repr__(self) -> str:
+        return (
+            f"<TandemQueue: arrival rate {self.arrival_rate:g}, service rates {self.service_rates}, second capacity "
+            f"{self.second_capacity:,}, load {self.arrival_rate / (self.arrival_rate - self.process.drift):.6g}>"
+        )
+
+
+def tandem_blocks(arrival: float, first: float, second: float, capacity: int) -> tuple[sp.csr_array, ...]:
+    """The off-diagonal rates of `down`, `local` and `up`."""
+    memory.require(_BYTES_PER_PHASE * capacity, f"A second queue of capacity {capacity:,}")
+    moves = (first, 1), (second, -1), (arrival, 0)
+    return tuple(rate * sp.eye_array(capacity + 1, k=step, format="csr") for rate, step in moves)

@@ -1,0 +1,1 @@
+"""The engine for QBDs whose blocks repeat at every level."""

@@ -1,0 +1,94 @@
+"""Level 0 of a QBD: the chain watched only while it is there."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.matrices import row_sums, scale_rows, stored
+from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError, combine
+from fastqbd.errors import ModelError
+from fastqbd.qbd.factors import Factors
+from fastqbd.qbd.rates import Boundary
+from fastqbd.qbd.solver import unit_scale
+
+# Killing at this rate leaves the occupation times close to the stationary law, and the solve well posed.
+_SLOW_KILLING = 1e-9
+
+
+class LevelZero:
+    """The boundary of a stable QBD, scaled and ordered like its `factors`.
+
+    Attributes
+    ----------
+    scale, layout : those of the phases of level 0.
+    sojourn : -U of level 1, factored. It differs from the others if `down1` leaves at other rates than `down`.
+    """
+
+    def __init__(self, factors: Factors, boundary: Boundary) -> None:
+        self._factors = factors
+        local0, up0, down1 = boundary
+        size0, size = up0.shape
+        self.scale = unit_scale(row_sums(local0) + row_sums(up0))
+        if factors.layout.representation == "dense":
+            memory.require(8 * size0 * (4 * size0 + 3 * size), f"A dense level 0 of {size0:,} phases")
+        same_phases = size0 == size and (up0 is factors.rates.up or down1 is factors.rates.down)
+        self.layout = factors.layout if same_phases else factors.layout.neighbour([up0, down1.T])
+        self._local = scale_rows(local0, self.scale)
+        self.up = self.layout.block(scale_rows(up0, self.scale), factors.layout)
+        self._repeats = same_phases and down1 is factors.rates.down
+        self.down = factors.down if self._repeats else factors.scaled_block(down1, self.layout)
+        try:
+            self.sojourn = factors.sojourn if self._repeats else factors.hat.factor(self.down.row_sums())
+        except SingularBlockError:
+            raise ModelError("some phases of level 1 never reach level 0: check down1") from None
+
+    @cached_property
+    def rates(self) -> Block:
+        """The off-diagonal rates of the chain censored to level 0."""
+        landing = self._factors.g if self._repeats else self.sojourn.solve(self.down)
+        return combine(self.layout.block(self._local), (self.up, landing))
+
+    def exact_law(self) -> Array:
+        """The stationary vector of dense `rates`, entry by entry."""
+        rates = np.maximum(self.rates.toarray(), 0.0)
+        classes = closed_classes(rates)
+        if len(classes) > 1:
+            names = self.layout.inward(np.arange(len(rates)))
+            raise ModelError(
+                f"the chain has {len(classes)} closed classes, so its stationary law depends on where it starts: "
+                f"at level 0, phases {names[classes[0][0]]} and {names[classes[1][0]]} never reach each other"
+            )
+        law = np.zeros(len(rates))
+        law[classes[0]] = stationary_vector(rates, classes[0])
+        return law
+
+    def likely_phase(self) -> int:
+        """A phase of high probability."""
+        size = self.rates.shape[0]
+        occupation = self.rates.factor(np.full(size, _SLOW_KILLING))
+        return int(occupation.solve_left(occupation.solve_left(np.ones(size))).argmax())
+
+    def pinned(self, phase: int) -> Factorization:
+        """The censored generator, negated, with killing at rate 1 in `phase`.
+
+        Row `phase` of its inverse is proportional to the stationary vector. The inverse's row sums, the mean times
+        to be killed, bound the error in that vector relative to the errors in the rates.
+        """
+        killing = np.zeros(self.rates.shape[0])
+        killing[phase] = 1.0
+        return self.rates.factor(killing)
+
+
+def phases_ignore_boundary(factors: Factors, boundary: Boundary) -> bool:
+    """Whether the phase moves at level 0 as it does above, so that its law is that of ``down + local + up``."""
+    down, local, up = factors.rates[:3]
+    if not (_equal(boundary.up0, up) and _equal(boundary.down1, down)):
+        return False
+    difference = boundary.local0 - (local + down)
+    return np.count_nonzero(stored(difference)) == np.count_nonzero(difference.diagonal())
+
+
+def _equal(a: Matrix, b: Matrix) -> bool:
+    return a is b or (a.shape == b.shape and not stored(a - b).any())

@@ -1,0 +1,109 @@
+"""The Poisson equation of a stable QBD: the long-run average of a cost, and the relative value of each state."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.protocol import Array, SingularBlockError
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.expectation import MAX_LEVELS, level_value
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.errors import ConvergenceError, warn_accuracy
+from fastqbd.qbd.boundary import LevelZero
+from fastqbd.qbd.factors import Factors
+from fastqbd.qbd.rates import Boundary
+from fastqbd_kernels.cyclic import EPS
+
+_DIGITS_TO_SPARE = 1e3
+
+
+class PoissonSolution:
+    """The solution h of ``Q h = average - cost`` whose stationary mean is 0. In discrete time, Q is ``P - I``.
+
+    ``h`` at a state is the expected total by which the cost exceeds its average, on a path from that state.
+
+    Let ``y[n]`` be that excess until the level first falls below n. Then ``y[n] = inv(-U) (cost[n] - average + up
+    y[n + 1])``, which is run down from a horizon that doubles until it no longer matters, and ``h[n] = y[n] + G
+    h[n - 1]``. The time taken is linear in the number of levels that the cost or the law reaches.
+
+    Attributes
+    ----------
+    average : the stationary mean of the cost.
+    report : how it was computed. The values are right relative to the largest of their level.
+    """
+
+    def __init__(
+        self,
+        factors: Factors,
+        boundary: Boundary,
+        law: LevelDistribution,
+        cost: Callable[[int], Any],
+        tol: float,
+    ) -> None:
+        self._factors, self._cost, self._tol = factors, cost, tol
+        self._zero = zero = LevelZero(factors, boundary)
+        self.average = law.expect(cost)
+        self._horizon = 16
+        self._values: list[Array] = []
+        excess = self._excesses(1, 2)[0]
+
+        size0 = boundary.local0.shape[0]
+        own = zero.layout.inward((level_value(cost, 0, size0) - self.average) * zero.scale)
+        try:
+            exact = law.report.noise_floor is None
+            pinned = zero.pinned(int(zero.exact_law().argmax()) if exact else zero.likely_phase())
+        except SingularBlockError:
+            raise ConvergenceError("the relative values are too ill-conditioned for these blocks", law.report) from None
+        self._values.append(pinned.solve(own + zero.up @ excess))
+        self._offset = 0.0
+        self._offset = law.expect(self.level)
+
+        # The sources cancel on average, so their rounding errors last as long as the phases take to mix.
+        error = max(EPS, factors.layout.threshold) * float(pinned.solve(np.ones(size0)).max())
+        self.report = dataclasses.replace(law.report, accuracy="normwise", noise_floor=error)
+        if error > _DIGITS_TO_SPARE * 10 * max(tol, EPS):
+            warn_accuracy(f"the phases mix so slowly that the relative values may have a relative error of {error:.0e}")
+
+    def level(self, n: int) -> Array:
+        """The relative values of the phases of level `n`."""
+        n = whole_number(n, "the level")
+        factors, values = self._factors, self._values
+        if n >= len(values):
+            start, extended = len(values), list(values)
+            for level, excess in enumerate(self._excesses(start, max(n + 1, start + start // 2 + 8)), start):
+                sojourn, down = (self._zero.sojourn, self._zero.down) if level == 1 else (factors.sojourn, factors.down)
+                extended.append(excess + sojourn.solve(down @ extended[-1]))
+            self._values = values = extended
+        return (factors.layout if n else self._zero.layout).outward(values[n]) - self._offset
+
+    def __repr__(self) -> str:
+        return f"<Poisson solution: average cost {self.average:.6g}>"
+
+    def _excesses(self, start: int, stop: int) -> list[Array]:
+        """``y`` for the levels from `start` to before `stop`."""
+        size = self._factors.rates.size
+        memory.require((stop - start) * 2 * (8 * size + 112), f"The relative values of {stop:,} levels")
+        top = self._descend(np.zeros(size), stop + self._horizon, stop)[0]
+        while True:
+            previous, (top, magnitude) = top, self._descend(np.zeros(size), stop + 2 * self._horizon, stop)
+            if np.abs(top - previous).max() <= self._tol * magnitude:
+                break
+            self._horizon *= 2
+            if self._horizon > MAX_LEVELS:
+                raise ConvergenceError(f"the cost of an excursion did not settle within {MAX_LEVELS:,} levels")
+        excesses = [top]
+        for level in range(stop - 1, start - 1, -1):
+            excesses.append(self._descend(excesses[-1], level + 1, level)[0])
+        return excesses[:0:-1]
+
+    def _descend(self, excess: Array, high: int, low: int) -> tuple[Array, float]:
+        """``y[low]`` from ``y[high]``, and the size that the last step's terms had before they cancelled."""
+        factors = self._factors
+        for level in range(high - 1, low - 1, -1):
+            cost = level_value(self._cost, level, len(excess))
+            sojourn = self._zero.sojourn if level == 1 else factors.sojourn
+            excess = sojourn.solve(factors.layout.inward((cost - self.average) * factors.scale) + factors.up @ excess)
+        return excess, float(np.abs(excess).max() + abs(self.average) * factors.scale.min())

@@ -1,0 +1,97 @@
+"""R and the sum of its powers, as operators on row vectors."""
+
+import numpy as np
+
+from fastqbd.blocks.dense import Dense, product
+from fastqbd.blocks.protocol import Array, Block, SingularBlockError
+from fastqbd.errors import ConvergenceError
+from fastqbd.qbd.decay import decay_exponent
+from fastqbd.qbd.drift import PhaseClass
+from fastqbd.qbd.factors import Factors
+from fastqbd.qbd.rates import Repeating
+from fastqbd_kernels import gth
+from fastqbd_kernels.geometric import SMALLEST_WEIGHT
+
+
+class FactoredRatio:
+    """R of the scaled chain of `factors`, applied by solves.
+
+    ``R + R**2 + ... = up @ inv(W)``, where ``W = (I - R)(-U) = -(U + up)`` is an M-matrix that is nearly singular
+    in heavy traffic or with slow phases. Its row sums are differences, which would lose those digits. But for the
+    law α of the phases, ``α W = -drift g``, where g is the stationary vector of G. So with dense blocks and
+    irreducible phases, W is factored by columns, weighted by α, and only the drift involves a subtraction.
+
+    Attributes
+    ----------
+    weighted : whether W was factored in that way.
+    """
+
+    def __init__(self, factors: Factors, classes: list[PhaseClass]) -> None:
+        self._factors = factors
+        self._scale = factors.layout.inward(factors.scale)
+        onward = factors.hat + factors.up
+        self._weights = _weights(factors, classes)
+        self.weighted = self._weights is not None
+        try:
+            if self._weights is None:
+                self._visits = onward.factor(factors.exits - factors.up.row_sums())
+            else:
+                self._visits = onward.scaled(self._weights[0]).T.factor(self._weights[1])
+        except SingularBlockError:
+            raise ConvergenceError(
+                "the queue is too close to unstable for its levels to be summed in double precision",
+                factors.report,
+            ) from None
+
+    def step(self, x: Array) -> Array:
+        return self._factors.sojourn.solve_left(x @ self._factors.up)
+
+    def beyond(self, x: Array) -> Array:
+        flow = x @ self._factors.up
+        if self._weights is None:
+            return self._visits.solve_left(flow)
+        return self._visits.solve(flow.T).T * self._weights[0]
+
+    def matrix(self) -> Block:
+        return self._factors.r
+
+    def outward(self, x: Array) -> Array:
+        return self._factors.layout.outward(x * self._scale)
+
+    def decay_exponent(self, first: Array) -> float:
+        return decay_exponent(self._factors.rates, self.outward(first) > 0)
+
+
+class ExplicitRatio:
+    """R and ``R + R**2 + ...`` as small arrays."""
+
+    def __init__(self, rates: Repeating, ratio: Array, sums: Array) -> None:
+        self._rates = rates
+        self._ratio = ratio
+        self._sums = sums
+
+    def step(self, x: Array) -> Array:
+        return product(x, self._ratio)
+
+    def beyond(self, x: Array) -> Array:
+        return product(x, self._sums)
+
+    def matrix(self) -> Block:
+        return Dense(self._ratio)
+
+    def outward(self, x: Array) -> Array:
+        return x
+
+    def decay_exponent(self, first: Array) -> float:
+        return decay_exponent(self._rates, first > 0)
+
+
+def _weights(factors: Factors, classes: list[PhaseClass]) -> tuple[Array, Array] | None:
+    """α of the scaled chain and ``α W``, if every entry of both can be had to its own accuracy."""
+    phases = classes[0]
+    if factors.report.accuracy != "entrywise" or len(phases.states) < factors.rates.size:
+        return None
+    landing = np.empty(len(phases.law))
+    if phases.law.min() <= SMALLEST_WEIGHT or not gth.stationary(factors.g.toarray(), landing):
+        return None
+    return factors.layout.inward(phases.law / factors.scale), -phases.drift * landing
