@@ -62,9 +62,7 @@ class Banded(Truncated):
     @property
     def T(self) -> Self:
         values, table, shape, _ = self.patches()
-        return self.of(
-            Patches(values, transposed(table), shape[::-1], np.nan), self.threshold, self.cuts[::-1]
-        )
+        return self.of(Patches(values, transposed(table), shape[::-1], np.nan), self.threshold, self.cuts[::-1])
 
     def patches(self) -> Patches:
         """The panels that hold anything, without a copy."""
@@ -135,9 +133,7 @@ class Banded(Truncated):
         width = max([term.width for term in terms] + [a.width + b.width for a, b in products]) + HEIGHT
         addends = (*(term.band for term in terms), first.band, first.band)[:2]
         factors = (*(block.band for pair in products for block in pair), *[first.band] * 4)[:4]
-        fill = functools.partial(
-            arithmetic.combine, addends, len(terms), factors, len(products), False, _SHARE * cut
-        )
+        fill = functools.partial(arithmetic.combine, addends, len(terms), factors, len(products), False, _SHARE * cut)
         band = _build(shape, first.dtype, width * len(first.band.table), fill)
         return cls(band, shape, threshold, (first.cuts[0], last.cuts[1]))
 

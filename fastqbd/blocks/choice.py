@@ -34,9 +34,7 @@ _DENSE_COPIES = 12
 """How many dense matrices a solve holds at once."""
 
 
-def choose(
-    matrices: Sequence[Matrix], representation: str = "auto", tol: float = 1e-12, fills: bool = False
-) -> Layout:
+def choose(matrices: Sequence[Matrix], representation: str = "auto", tol: float = 1e-12, fills: bool = False) -> Layout:
     """The layout for square matrices of one size m, whose rows are scaled alike.
 
     A forced representation is kept to the end. For ``"auto"``, the first line that applies decides:
@@ -89,9 +87,7 @@ def hand_over(blocks: Sequence[Block]) -> Sequence[Block]:
 
 
 def _compressed(block: Block, max_rank: int) -> Block:
-    return (
-        Hierarchical.of(block, block.threshold, block.cuts, max_rank) if isinstance(block, Banded) else block
-    )
+    return Hierarchical.of(block, block.threshold, block.cuts, max_rank) if isinstance(block, Banded) else block
 
 
 def _dense_bytes(size: int) -> float:
@@ -112,9 +108,7 @@ def _looks_dense(matrix: Matrix) -> bool:
     half = len(matrix) // 2
     count = min(len(matrix) // _PHASES_PER_RANK + 1, _LARGEST_SAMPLE)
     step = half // count
-    pivots = np.abs(
-        lapack.dgetrf(matrix[: count * step : step, half : half + count * step : step])[0].diagonal()
-    )
+    pivots = np.abs(lapack.dgetrf(matrix[: count * step : step, half : half + count * step : step])[0].diagonal())
     return bool(pivots.min() > 1e-9 * pivots.max())
 
 

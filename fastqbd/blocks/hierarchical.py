@@ -69,18 +69,14 @@ class Hierarchical(Truncated):
         slots = np.arange(len(table))
         slots[::2] ^= 2
         table = table[slots].take([RANK, COLUMN, ROW, WIDTH, HEIGHT, RIGHT, LEFT], axis=1)
-        return type(self)(
-            Tree(leaves.transpose(0, 2, 1).copy(), factors, table, cuts[::-1].copy()), self.threshold
-        )
+        return type(self)(Tree(leaves.transpose(0, 2, 1).copy(), factors, table, cuts[::-1].copy()), self.threshold)
 
     def toarray(self) -> Array:
         rows, columns = self.shape
         memory.require(self.dtype.itemsize * rows * columns, f"A dense matrix of {rows:,} by {columns:,}")
         array = np.zeros(self.shape, self.dtype)
         for top in range(0, rows, _STRIP):
-            strip, first = tree.apply(
-                self.tree, 1, np.eye(min(_STRIP, rows - top), dtype=self.dtype), top, True
-            )
+            strip, first = tree.apply(self.tree, 1, np.eye(min(_STRIP, rows - top), dtype=self.dtype), top, True)
             array[top : top + _STRIP, first : first + strip.shape[1]] = strip
         return array
 
@@ -234,9 +230,7 @@ class HierarchicalFactorization(TruncatedFactorization):
         pair = (other, matrix) if from_left else (matrix, other)
         # The product of the norms can be far above the solution's, so the row sums of the solution are used.
         threshold = max(matrix.threshold, other.threshold)
-        size = max(
-            np.abs(pair[0] @ pair[1].row_sums()).max(), other.norm() * self._cut / matrix.threshold / 8
-        )
+        size = max(np.abs(pair[0] @ pair[1].row_sums()).max(), other.norm() * self._cut / matrix.threshold / 8)
         cut = max(threshold * size, ROUNDING * matrix.norm() * other.norm())
         return Hierarchical._sum([], [pair], cut, threshold)
 

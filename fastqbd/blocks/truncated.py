@@ -99,9 +99,7 @@ class Truncated(Block):
 
     def _require_square(self, values: Array) -> None:
         if np.shape(values) != (self.shape[0],) or self.shape[0] != self.shape[1]:
-            raise ModelError(
-                f"a square matrix needs one number a row, not shapes {self.shape} and {np.shape(values)}"
-            )
+            raise ModelError(f"a square matrix needs one number a row, not shapes {self.shape} and {np.shape(values)}")
 
     def _scales(self, rows: Array | complex, columns: Array | complex) -> tuple[Array, Array]:
         """The arguments of `scaled` as two whole vectors, of the result's type."""
@@ -145,9 +143,7 @@ class TruncatedFactorization(Factorization):
     def _solve(self, b: Any, from_left: bool) -> Any:
         shape = np.shape(b)
         if len(shape) not in (1, 2) or shape[-1 if from_left else 0] != self._size:
-            raise ModelError(
-                f"cannot solve with a matrix of order {self._size} and an array of shape {shape}"
-            )
+            raise ModelError(f"cannot solve with a matrix of order {self._size} and an array of shape {shape}")
         if isinstance(b, Truncated):
             return self._solve_block(b, from_left)
         if isinstance(b, Block):

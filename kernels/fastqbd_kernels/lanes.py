@@ -97,9 +97,7 @@ def store(typing_context: Any, address: Any, count: Any, lanes: Any) -> Any:
                 builder.store(lanes, place, align=8)
             with part:
                 mask = _first(builder, count)
-                _call(
-                    builder, f"llvm.masked.store.{_SUFFIX}.p0", ir.VoidType(), lanes, place, _INDEX(8), mask
-                )
+                _call(builder, f"llvm.masked.store.{_SUFFIX}.p0", ir.VoidType(), lanes, place, _INDEX(8), mask)
 
     return types.void(types.int64, types.int64, lanes), generate
 
@@ -107,9 +105,7 @@ def store(typing_context: Any, address: Any, count: Any, lanes: Any) -> Any:
 @intrinsic
 def fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``, lane by lane."""
-    return a(a, b, c), lambda _, builder, __, values: _call(
-        builder, f"llvm.fmuladd.{_SUFFIX}", _VECTOR, *values
-    )
+    return a(a, b, c), lambda _, builder, __, values: _call(builder, f"llvm.fmuladd.{_SUFFIX}", _VECTOR, *values)
 
 
 @intrinsic
@@ -157,6 +153,4 @@ def totals(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def absolute(typing_context: Any, lanes: Any) -> Any:
     """The absolute value of each lane."""
-    return lanes(lanes), lambda _, builder, __, values: _call(
-        builder, f"llvm.fabs.{_SUFFIX}", _VECTOR, *values
-    )
+    return lanes(lanes), lambda _, builder, __, values: _call(builder, f"llvm.fabs.{_SUFFIX}", _VECTOR, *values)

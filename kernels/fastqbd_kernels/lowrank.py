@@ -32,9 +32,7 @@ def overlap(left: Array, right: Array, row: int, column: int, window: Window) ->
 
 
 @kernel(allocates=False)
-def add_image(
-    scale: float, x: Array, start: int, piece: Piece, work: Array, out: Array, out_start: int
-) -> None:
+def add_image(scale: float, x: Array, start: int, piece: Piece, work: Array, out: Array, out_start: int) -> None:
     """Add ``scale * x.T @ piece`` to `out`, where both cover the range of indices from their start.
 
     `work` has room for a number for each column of `x` and unit of rank.
@@ -60,12 +58,13 @@ def transposed(x: Array, conjugate: bool) -> Array:
 
 
 @kernel(allocates=False)
-def _orthonormalise(rows: Array, limit: int, along: Array, norms: Array) -> int:
+def orthonormalise(rows: Array, limit: int, along: Array, norms: Array) -> int:
     """Pivoted Gram-Schmidt, until no other row has a norm above 1 or `limit` are done. Returns how many.
 
     `norms` starts at zero. It holds each row's squared norm, and that norm when it was last summed afresh.
     """
-    for k in range(limit):
+    k = 0
+    while k < limit:
         best, largest = k, 1.0
         for i in range(k, len(rows)):
             if not norms[0, i] > _CANCELLATION * norms[1, i]:
@@ -83,7 +82,10 @@ def _orthonormalise(rows: Array, limit: int, along: Array, norms: Array) -> int:
             along[i] = -dot(rows[i], unit)
         multiply(1.0, along[None, :k][:, :], rows[:k, :], 1.0, rows[k : k + 1, :])
         size = dot(unit, unit).real
-        scale = 1.0 / np.sqrt(size) if size else 0.0
+        if size < 0.25 * largest:  # It was mostly such errors, so what is left is not yet orthogonal.
+            norms[0, k] = norms[1, k] = size
+            continue
+        scale = 1.0 / np.sqrt(size)
         for j in range(len(unit)):
             unit[j] *= scale
         for i in range(k + 1, len(rows)):
@@ -91,6 +93,7 @@ def _orthonormalise(rows: Array, limit: int, along: Array, norms: Array) -> int:
             norms[0, i] -= abs(along[i]) ** 2
         for i in range(k + 1, len(rows)):
             add_multiple(along[i], unit, rows[i])
+        k += 1
     return limit
 
 
@@ -127,7 +130,7 @@ def compress(pieces: list[Piece], window: Window, guess: int, cut: float, like: 
         _fill_random(probes.reshape(-1))
         for left, right, row, column in pieces:
             add_image(1.0 / cut, probes, first, (right, left, column, row), work, basis, top)
-        rank = _orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1), work, np.zeros((2, count)))
+        rank = orthonormalise(basis, min(limit, count - _SPARE_SAMPLES + 1), work, np.zeros((2, count)))
         if rank + _SPARE_SAMPLES <= count:
             break
         count = min(2 * count, limit + _SPARE_SAMPLES)

@@ -24,9 +24,7 @@ def shuffled(matrix):
 
 def with_resets(matrix):
     size = matrix.shape[0]
-    return matrix + sp.csr_array(
-        (np.full(size, 0.1), (np.arange(size), np.full(size, size // 3))), matrix.shape
-    )
+    return matrix + sp.csr_array((np.full(size, 0.1), (np.arange(size), np.full(size, size // 3))), matrix.shape)
 
 
 def kernel(size):

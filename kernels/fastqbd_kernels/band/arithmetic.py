@@ -29,9 +29,7 @@ def add_product(
         stop -= 1
     if start == stop:
         return low, high
-    multiply(
-        1.0, b.columns[start:stop, skip : skip + len(tile)], tile, 1.0, work[start + shift : stop + shift]
-    )
+    multiply(1.0, b.columns[start:stop, skip : skip + len(tile)], tile, 1.0, work[start + shift : stop + shift])
     return min(low, start + shift), max(high, stop + shift)
 
 

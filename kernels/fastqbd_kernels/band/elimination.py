@@ -32,9 +32,7 @@ def factor(
             scale = 0.0
             for j in range(first, stop):
                 scale = max(scale, weight(work[j]))
-            high = add_product(work[first:stop], scale, first % HEIGHT, upper, earlier, cut, work, low, high)[
-                1
-            ]
+            high = add_product(work[first:stop], scale, first % HEIGHT, upper, earlier, cut, work, low, high)[1]
         sums = row_sums[top:bottom]
         # By now the earlier row sums are the chances of exit before the next panel is reached.
         for j in range(low, top if len(sums) else low):

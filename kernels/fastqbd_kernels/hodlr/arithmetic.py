@@ -84,9 +84,7 @@ def combine(
             i, end_i, j, end_j = overlap(left, right, row, column, place)
             if i < end_i:
                 target = dense[i - top : end_i - top, j - first : end_j - first]
-                multiply(
-                    1.0, left[:, i - row : end_i - row].T, right[:, j - column : end_j - column], 1.0, target
-                )
+                multiply(1.0, left[:, i - row : end_i - row].T, right[:, j - column : end_j - column], 1.0, target)
         for index in range(product_count):
             a, b = factors[2 * index], factors[2 * index + 1]
             inner = a.cuts[1, leaf + 1] - a.cuts[1, leaf]
@@ -119,9 +117,7 @@ def assemble(values: Array, table: Array, starts: Array, cut: float, max_rank: i
     for leaf in range(count):
         top, bottom, first, stop = window(out.cuts, count + leaf, count + leaf)
         for index in range(starts[0, leaf], starts[1, leaf]):
-            patches.copy_patch(
-                values, table[index], top, first, out.leaves[leaf, : bottom - top, : stop - first]
-            )
+            patches.copy_patch(values, table[index], top, first, out.leaves[leaf, : bottom - top, : stop - first])
     used, span = np.int64(0), 1
     # The smallest blocks come first: where ranks are too high, they show it at the least cost.
     while span < count:

@@ -109,14 +109,10 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
             target = out[:, cuts[outer, leaf] - low : cuts[outer, leaf + 1] - low]
             meets = slice(i - corner, end - corner)
             if from_left:
-                multiply(
-                    1.0, x[:, i - start : end - start], leaves[leaf, meets, : target.shape[1]], 0.0, target
-                )
+                multiply(1.0, x[:, i - start : end - start], leaves[leaf, meets, : target.shape[1]], 0.0, target)
             else:
                 image = work[: target.size].reshape(target.shape[1], len(x))[:, :]
-                multiply(
-                    1.0, leaves[leaf, : len(image), meets], columns[i - start : end - start, :], 0.0, image
-                )
+                multiply(1.0, leaves[leaf, : len(image), meets], columns[i - start : end - start, :], 0.0, image)
                 for k in range(len(x)):
                     for j in range(len(image)):
                         target[k, j] = image[j, k]
