@@ -38,7 +38,7 @@ class Dense(Block):
 
     def __init__(self, array: Array) -> None:
         self.array = np.ascontiguousarray(array, complex if array.dtype.kind == "c" else float)
-        self.shape = self.array.shape  # type: ignore[assignment]
+        self.shape = self.array.shape
         self.dtype = self.array.dtype
 
     @property

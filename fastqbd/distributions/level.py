@@ -59,7 +59,7 @@ class LevelDistribution(Distribution):
         vector = ldexp(*self._vectors(n, n + 1)[0])
         if n <= self._last_level:
             self._warn_if_noise(vector, "level")
-            self._warn_if_far(n * vector.any(), "level")
+            self._warn_if_far(n if vector.any() else 0, "level")
         return vector
 
     def phases(self) -> Array:

@@ -103,7 +103,7 @@ def missing_boundary() -> ModelError:
 
 def diagonal(rates: Repeating, time: str) -> Array:
     """The diagonal of ``local`` that closes the rows."""
-    outflow = sum(map(row_sums, rates[:3])) + (0.0 if rates.killing is None else rates.killing)
+    outflow = sum(map(row_sums, rates[:3]), np.zeros(rates.size) if rates.killing is None else rates.killing)
     return -outflow if time == "continuous" else np.maximum(1 - outflow, 0.0)
 
 

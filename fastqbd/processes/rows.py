@@ -72,7 +72,7 @@ def close_rows(blocks: Mapping[str, Matrix], local: str, closure: Closure, killi
         if place := first_entry(block, stored(block) < 0):
             raise ModelError(f"{kind} must not be negative, but {entry_text(name, block, place)}")
     with np.errstate(over="ignore"):
-        outflow = sum(map(row_sums, moves.values())) + (0.0 if killing is None else killing)
+        outflow = sum(map(row_sums, moves.values()), np.zeros(len(diagonal)) if killing is None else killing)
         magnitude = outflow + np.abs(diagonal)
     if not np.isfinite(magnitude).all():
         raise ModelError(

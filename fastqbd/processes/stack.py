@@ -69,7 +69,7 @@ class StackSolution:
         self.G = self._reduced[:, :size].copy()
         self.drift = self._outcomes[:, 3].copy()
         self._failed = np.zeros(count, bool)
-        self._models = {int(n): members.model(n) for n in np.flatnonzero(self._outcomes[:, 0] == cyclic.IRREGULAR)}
+        self._models = {n: members.model(n) for n in np.flatnonzero(self._outcomes[:, 0] == cyclic.IRREGULAR).tolist()}
         for index, model in self._models.items():
             self.drift[index] = model.drift
             try:
@@ -138,10 +138,10 @@ class StackSolution:
         level0[missing] = packed[missing] = means[missing] = np.nan
         warn_if_nearly_null((self._outcomes[~missing, 4] / -self.drift[~missing]).max(initial=1.0), self._tol)
         others = {}
-        for index in np.flatnonzero(missing & self._stable):
+        for index in np.flatnonzero(missing & self._stable).tolist():
             model = self._models.get(index) or self._members.model(index)
             try:
-                others[int(index)] = model.stationary(tol=self._tol, method=self._method, accuracy="entrywise")
+                others[index] = model.stationary(tol=self._tol, method=self._method, accuracy="entrywise")
             except (ModelError, ConvergenceError) as error:
                 warn_accuracy(f"member {index} gives NaN: {error}")
         return level0, packed, means, others

@@ -55,7 +55,7 @@ class Members:
             self._tolerance,
             times,
         )
-        for index in np.flatnonzero((times == checks.INVALID) | self._doubtful_boundaries(times == checks.DISCRETE)):
+        for index in np.flatnonzero((times == checks.INVALID) | self._doubtful_boundaries(times == checks.DISCRETE)).tolist():
             self.model(index)
             np.fill_diagonal(self.blocks[index, 1], 0.0)
 
@@ -73,7 +73,7 @@ class Members:
 
     def boundary(self) -> tuple[Array, Array, Array]:
         """Each member's `local0`, whose diagonal is to be ignored, `up0` and `down1`."""
-        down, local, up = self.blocks.swapaxes(0, 1)
+        down, local, up = self.blocks[:, 0], self.blocks[:, 1], self.blocks[:, 2]
         local0 = self.arrays.get("local0", local + down if self.rule == "reflect" else local)
         if (
             "local0" not in self.arrays
@@ -88,7 +88,7 @@ class Members:
         doubtful = np.zeros(self.count, bool)
         if len(self.arrays) == 3:
             return doubtful
-        down, _, up = self.blocks.swapaxes(0, 1)
+        down, up = self.blocks[:, 0], self.blocks[:, 2]
         up0, down1 = self.arrays.get("up0", up), self.arrays.get("down1", down)
         for block in (up0, down1):
             doubtful |= ~(np.isfinite(block) & (block >= 0)).all(axis=(1, 2))

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Comparisons give the peers and fastqbd the same number of BLAS threads.
+THREADS ?= 1
+
+.PHONY: demo test lint bench compare
+
+demo: .venv/.test
+	$(BIN)/python docs/demo.py
+
+test: .venv/.test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: .venv/.bench
+	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null
+	cd asv_benchmarks && OPENBLAS_NUM_THREADS=$(THREADS) ../$(BIN)/asv run --python=same --show-stderr $(ASV)
+
+compare: .venv/.bench
+	$(BIN)/python -m asv_benchmarks.compare --threads $(THREADS) $(ROWS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra that has been installed.
+.PRECIOUS: .venv/.%
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,1 @@
+"""Timings of fastqbd beside its peers, in one run. Each engine's module lists its rows in ``ROWS``."""
