@@ -15,11 +15,9 @@ from fastqbd.blocks.hierarchical import Hierarchical, HighRankError
 from fastqbd.blocks.layout import Layout
 from fastqbd.blocks.ordering import band_order
 from fastqbd.blocks.protocol import Block, Matrix
-from fastqbd.errors import ModelError
+from fastqbd.options import REPRESENTATIONS, one_of
 
-__all__ = ["REPRESENTATIONS", "Layout", "choose"]
-
-REPRESENTATIONS = ("auto", "dense", "banded", "hierarchical")
+__all__ = ["Layout", "choose"]
 
 DENSE_UP_TO = 128
 _HIERARCHICAL_FROM = 200
@@ -52,8 +50,7 @@ def choose(matrices: Sequence[Matrix], representation: str = "auto", tol: float 
     reverse Cuthill-McKee order if it is clearly narrower than the caller's. Under ``"auto"``, `hand_over`
     revises the choice as the blocks fill.
     """
-    if not isinstance(representation, str) or representation not in REPRESENTATIONS:
-        raise ModelError(f"representation must be one of {REPRESENTATIONS}, not {representation!r}")
+    one_of(representation, REPRESENTATIONS, "representation")
     size, auto = int(matrices[0].shape[0]), representation == "auto"
     if representation == "dense" or (auto and (size <= DENSE_UP_TO or any(map(_looks_dense, matrices)))):
         return _dense_layout(size)

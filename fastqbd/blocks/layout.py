@@ -13,6 +13,7 @@ from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.permuted import Permuted
 from fastqbd.blocks.protocol import Array, Block, Matrix
 from fastqbd.blocks.truncated import LEAF, Cuts, even_cuts
+from fastqbd.errors import ModelError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Layout:
     def block(self, matrix: Matrix, columns: "Layout | None" = None) -> Block:
         """The caller's matrix as a block, with this layout on its rows and `columns` on its columns."""
         columns = columns or self
+        if matrix.shape != (self.size, columns.size):
+            raise ModelError(f"a matrix of shape {matrix.shape} does not fit {self.size} by {columns.size} phases")
         matrix = self.arranged(matrix, columns)
         if self.representation == "dense":
             return Dense(dense(matrix))

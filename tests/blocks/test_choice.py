@@ -165,3 +165,9 @@ def test_work_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     ):
         with pytest.raises(ResourceError, match=r"needs [\d.]+ [MG]B"):
             work()
+
+
+@pytest.mark.parametrize("representation", ["banded", "hierarchical"])
+def test_a_matrix_must_have_the_layouts_size(representation):
+    with pytest.raises(ModelError, match="shape"):
+        choose([band(200)], representation).block(band(201))

@@ -226,3 +226,9 @@ def test_a_coarsened_block_gives_smaller_results_and_spoils_no_larger_term(kind)
     coarse = fine.coarsened(1e-5)
     assert (coarse @ coarse).nbytes < (fine @ fine).nbytes
     close(fine + 1e-10 * coarse, (1 + 1e-10) * fine.toarray())
+
+
+def test_a_nearly_singular_hierarchical_matrix_loses_only_what_its_condition_costs():
+    rates = 0.3 ** np.abs(np.subtract.outer(np.arange(520), np.arange(520)))
+    block, row_sums = Hierarchical.of(rates, 1e-10), np.full(520, 1e-11)
+    np.testing.assert_allclose(block.factor(row_sums).solve(row_sums), 1.0, rtol=1e-3)
