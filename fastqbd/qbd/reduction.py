@@ -18,6 +18,9 @@ import numpy as np
 from fastqbd.blocks.layout import Layout
 from fastqbd.blocks.protocol import Array, Block, combine
 
+_CAUTION = 40.0
+_LOOSEST = 1e-3
+
 
 class Chain(NamedTuple):
     """Repeating blocks. The rows of the generator sum to ``-lost``; the diagonal of `local` is ignored."""
@@ -57,8 +60,12 @@ def cyclic_steps(chain: Chain, layout: Layout) -> Iterator[Step]:
         if lost.any():
             doomed = sojourn.solve(lost)
             hat_lost, lost = hat_lost + up @ doomed, lost + down @ doomed + up @ doomed
+        chances = sojourn.solve(rises)
         # The caller stops here after the last step, which so needs one product in place of four.
-        yield Step(hat, change, hat_lost, up @ sojourn.solve(rises), up, falling)
+        yield Step(hat, change, hat_lost, up @ chances, up, falling)
+        if layout.threshold:
+            threshold = _relaxed(layout.threshold, chances, down, up)
+            down, local, up, change = (block.coarsened(threshold) for block in (down, local, up, change))
         rising = sojourn.solve(up)
         del sojourn
         local = combine(local, change, (down, rising))
@@ -66,6 +73,15 @@ def cyclic_steps(chain: Chain, layout: Layout) -> Iterator[Step]:
         up = up @ rising
         del change, falling, rising
         down, local, up, hat = layout.revise([down, local, up, hat])
+
+
+def _relaxed(threshold: float, chances: Array, down: Block, up: Block) -> float:
+    """What the next step's blocks may drop, given this step's `chances` of rising before falling.
+
+    Their errors reach U only on excursions that rise twice more, so they shrink by the square of that chance.
+    """
+    chance = max(np.abs(chances).max(), up.norm() / (up.norm() + down.norm()) if up.norm() else 0.0)
+    return threshold / max(_CAUTION * chance**2, threshold / _LOOSEST)
 
 
 def logarithmic_steps(chain: Chain, layout: Layout) -> Iterator[Step]:
