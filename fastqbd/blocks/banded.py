@@ -201,7 +201,7 @@ def _substitute(triangle: Banded, pivots: Banded | None, b: Banded, backward: bo
         factors = left, out, scales, b.band
         return arithmetic.combine((b.band, b.band), alone, factors, 2 - alone, backward, cut, work, out)
 
-    room = (b.width + triangle.width + 2 * HEIGHT) * len(b.band.table)
+    room = (b.width + 2 * triangle.width + 4 * HEIGHT) * len(b.band.table)
     return Banded(_build(b.shape, b.dtype, room, fill), b.shape, b.threshold, b.cuts)
 
 
