@@ -8,6 +8,7 @@ from fastqbd.blocks.choice import choose
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.layout import Layout
 from fastqbd.blocks.matrices import scale_rows
+from fastqbd.blocks.nonnegative import Nonnegative
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix
 from fastqbd.qbd.rates import Repeating
 from fastqbd.report import Report
@@ -26,6 +27,7 @@ class Factors:
     hat : the off-diagonal part of U. Its diagonal holds that of ``up @ G``.
     exits : the row sums of -U.
     sojourn : -U, factored. Its inverse is the time spent in a level before the first visit below it.
+    noise : the error that truncation adds at each level of an excursion, or 0 if each entry is right.
     """
 
     rates: Repeating
@@ -35,6 +37,7 @@ class Factors:
     hat: Block
     exits: Array
     sojourn: Factorization
+    noise = 0.0
 
     def scaled_block(self, matrix: Matrix, columns: Layout | None = None) -> Block:
         """Rates out of the repeating phases, as a block of the scaled chain."""
@@ -58,12 +61,12 @@ class Factors:
 
     def exported_g(self) -> Array | Block:
         """G, for the user."""
-        return self._export(self.g)
+        return self._probabilities(self.g)
 
     def exported_r(self) -> Array | Block:
         """R of the chain as it was given, for the user."""
         scale = self.layout.inward(self.scale)
-        return self._export(self.r.scaled(1 / scale, scale))
+        return self._probabilities(self.r.scaled(1 / scale, scale))
 
     def exported_u(self, stay: Array | None) -> Array | Block:
         """U of the chain as it was given. In discrete time, `stay` is the diagonal of ``local``."""
@@ -72,11 +75,11 @@ class Factors:
             diagonal = self.hat.diagonal() + self.layout.inward(stay) * scale
         else:
             diagonal = -self.exits - self.hat.with_diagonal(np.zeros(len(scale))).row_sums()
-        return self._export(self.hat.with_diagonal(diagonal).scaled(1 / scale))
+        return self.layout.export(self.hat.with_diagonal(diagonal).scaled(1 / scale))
 
-    def _export(self, block: Block) -> Array | Block:
+    def _probabilities(self, block: Block) -> Array | Block:
         exported = self.layout.export(block)
-        return exported.copy() if isinstance(exported, np.ndarray) else exported
+        return np.maximum(exported, 0.0) if isinstance(exported, np.ndarray) else Nonnegative.of(exported)
 
 
 class FusedFactors(Factors):

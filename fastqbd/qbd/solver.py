@@ -98,7 +98,7 @@ class _Reduction(Factors):
         error = cyclic.shift_error(self.report.iterations, self._longest_sojourn(), self._target)
         if promising and cyclic.columns_are_level(self.g.toarray(), error, options.tol):
             return True
-        self.report.accuracy, self.report.noise_floor = "normwise", error
+        self.report.accuracy, self.report.noise_floor, self.noise = "normwise", error, error
         if options.accuracy == "entrywise":
             if forced:
                 raise ConvergenceError(
@@ -126,8 +126,10 @@ class _Reduction(Factors):
                 self.report,
             )
         if self.layout.threshold:
-            noise = max(self._target, self.report.residual) * self._longest_sojourn()
-            self.report.accuracy, self.report.noise_floor = "normwise", noise
+            self.noise = noise = max(self._target, self.report.residual) * self._longest_sojourn()
+            # Excursions reach 2**steps levels, and errors in the phases diffuse along them.
+            spread = max(2.0 ** (self.report.iterations / 2 - 2), 1.0)
+            self.report.accuracy, self.report.noise_floor = "normwise", noise * spread
             if noise > _DIGITS_TO_SPARE * 10 * self._target:
                 warn_accuracy(
                     f"the phases move so much faster than the level that truncation may leave errors of {noise:.0e} "
@@ -137,6 +139,7 @@ class _Reduction(Factors):
     def _run(self, method: str, steps: Iterator[Step], limit: int, is_done: Callable[[Step], float]) -> bool:
         """Take steps until `is_done` finds an error within the target. Ctrl-C is answered between them."""
         report = self.report = Report(self.layout.representation, method, 0, math.inf, 0.0, "entrywise")
+        self.noise = 0.0
         self.__dict__.pop("g", None)
         with Progress(f"{method} reduction", self._options.progress) as progress:
             while report.iterations < limit:

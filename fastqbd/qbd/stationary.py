@@ -122,7 +122,7 @@ def _general(
 ) -> tuple[LevelDistribution | None, float]:
     """The law and its noise floor, or ``None`` if truncation has made the boundary equations singular."""
     started = time.perf_counter()
-    layout, noise = factors.layout, factors.report.noise_floor or 0.0
+    layout, noise = factors.layout, factors.noise
     ratio = FactoredRatio(factors, classes)
     phases = None
     if noise and len(classes) == 1 and phases_ignore_boundary(factors, boundary):
@@ -153,7 +153,7 @@ def _general(
     height = 1 + abs(ratio.outward(ratio.beyond(busy)).sum() / above) if above > 0 else 1.0
     if noise:
         slowness = factors.scale.max() * busy.sum() / above if above > 0 else 1.0
-        noise = max(noise, (factors.report.noise_floor or 0.0) * height) * abs(slowness)
+        noise = max(noise, factors.noise * height) * abs(slowness)
     else:
         warn_if_nearly_null(max(classes[0].traffic / -classes[0].drift, 1.0 if ratio.weighted else height), tol)
 
