@@ -47,6 +47,5 @@ class Report:
         rows = self.asdict()
         width = max(map(len, rows))
         return "\n".join(
-            f"{name:<{width}}  {value:{'.3g' if isinstance(value, float) else ''}}"
-            for name, value in rows.items()
+            f"{name:<{width}}  {value:{'.3g' if isinstance(value, float) else ''}}" for name, value in rows.items()
         )

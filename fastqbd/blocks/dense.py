@@ -72,9 +72,7 @@ class Dense(Block):
 
     def factor(self, row_sums: Array) -> Factorization:
         if np.shape(row_sums) != (self.shape[0],) or self.shape[0] != self.shape[1]:
-            raise ModelError(
-                f"cannot factor a matrix of shape {self.shape} with {np.size(row_sums)} row sums"
-            )
+            raise ModelError(f"cannot factor a matrix of shape {self.shape} with {np.size(row_sums)} row sums")
         lu = np.negative(self.array, dtype=np.result_type(self.dtype, row_sums))
         row = gth.factor(lu, np.array(row_sums, lu.dtype))
         if row >= 0:
@@ -149,8 +147,6 @@ class DenseFactorization(Factorization):
         """The factors and a copy of `b`, in one type."""
         b = np.asarray(b)
         if b.ndim not in (1, 2) or b.shape[axis] != len(self._lu):
-            raise ModelError(
-                f"cannot solve with a matrix of order {len(self._lu)} and an array of shape {b.shape}"
-            )
+            raise ModelError(f"cannot solve with a matrix of order {len(self._lu)} and an array of shape {b.shape}")
         dtype = np.result_type(self._lu, b)
         return self._lu.astype(dtype, copy=False), np.array(b, dtype, order="C")

@@ -20,9 +20,7 @@ def as_array(value: Any, name: str) -> Array:
         array = np.asarray(value)
     except ValueError:
         raise ModelError(f"{name} has rows of different lengths") from None
-    if array.dtype.kind == "O" and not any(
-        item is None or isinstance(item, str | bytes) for item in array.flat
-    ):
+    if array.dtype.kind == "O" and not any(item is None or isinstance(item, str | bytes) for item in array.flat):
         try:
             array = array.astype(float)
         except (TypeError, ValueError, OverflowError):
@@ -133,7 +131,5 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 
 def _require_real(dtype: np.dtype[Any], name: str) -> None:
     if dtype.kind not in "biuf":
-        found = {"c": "complex ones", "U": "text", "S": "text", "O": "text or None"}.get(
-            dtype.kind, str(dtype)
-        )
+        found = {"c": "complex ones", "U": "text", "S": "text", "O": "text or None"}.get(dtype.kind, str(dtype))
         raise ModelError(f"{name} must hold real numbers, not {found}")

@@ -176,9 +176,7 @@ class Block(ABC):
         """`other` as an array whose `axis` can meet this block. Kernels check no bounds, so this does."""
         x = other.toarray() if sp.issparse(other) else np.asarray(other)
         if x.ndim not in (1, 2) or x.shape[axis] != self.shape[1 + axis]:
-            raise ModelError(
-                f"cannot multiply a matrix of shape {self.shape} and an array of shape {x.shape}"
-            )
+            raise ModelError(f"cannot multiply a matrix of shape {self.shape} and an array of shape {x.shape}")
         return x.astype(np.complex128 if x.dtype.kind == "c" else np.float64, copy=False)
 
 
@@ -209,9 +207,7 @@ def combine(*parts: Block | tuple[Block, Block]) -> Block:
     if len(shapes) != 1 or any(a.shape[1] != b.shape[0] for a, b in products):
         given = [term.shape for term in terms] + [(a.shape, b.shape) for a, b in products]
         raise ModelError(f"blocks of shapes {given} do not fit together")
-    widest = max(
-        [*terms, *(block for pair in products for block in pair)], key=operator.attrgetter("generality")
-    )
+    widest = max([*terms, *(block for pair in products for block in pair)], key=operator.attrgetter("generality"))
     convert = widest.convert
     return widest._combine([convert(term) for term in terms], [(convert(a), convert(b)) for a, b in products])
 

@@ -44,9 +44,7 @@ class SparseRates:
             more = max(len(values) // 2, len(self._rates[2]) + size)
             memory.require(20 * (len(values) + more), f"The sparse factors of a chain of {size:,} states")
             columns, values = (np.pad(part, (0, more)) for part in (columns, values))
-            row, failed = sparse_lu.eliminate(
-                self._rates, sums, (starts, middles, columns, values, pivots), row
-            )
+            row, failed = sparse_lu.eliminate(self._rates, sums, (starts, middles, columns, values, pivots), row)
             if failed:
                 raise SingularBlockError(int(self._order[row]))
         return SparseFactorization((starts, middles, columns, values, pivots), self._order)
@@ -76,9 +74,7 @@ class SparseFactorization(Factorization):
 
     def _each_row(self, solver: Callable[[sparse_lu.Factors, Array], None], b: Array) -> Array:
         if b.ndim not in (1, 2) or b.shape[-1] != len(self._order):
-            raise ModelError(
-                f"cannot solve with a matrix of order {len(self._order)} and an array of {b.size}"
-            )
+            raise ModelError(f"cannot solve with a matrix of order {len(self._order)} and an array of {b.size}")
         rows = np.ascontiguousarray(b[..., self._order], np.result_type(self._factors[-1], b))
         for row in np.atleast_2d(rows):
             solver(self._factors, row)

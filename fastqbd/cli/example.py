@@ -10,11 +10,7 @@ from fastqbd.io.names import unknown_name
 def examples() -> dict[str, str]:
     """The text of each example, by name."""
     found = sorted((files("fastqbd.cli") / "examples").iterdir(), key=lambda file: file.name)
-    return {
-        file.name.removesuffix(".toml"): file.read_text("utf-8")
-        for file in found
-        if file.name.endswith(".toml")
-    }
+    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in found if file.name.endswith(".toml")}
 
 
 def run(arguments: Namespace) -> None:

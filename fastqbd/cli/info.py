@@ -30,9 +30,7 @@ def run(arguments: Namespace) -> None:
         model = job.source.build(settings_of(arguments, job.source))
     offered = ", ".join(name + "()" * method for name, method in questions(model).items())
     measures = {name: measure[-1].text for name, measure in job.measures.items()}
-    print(
-        repr(model), table({"questions": offered, "measures": measures or "the default summary"}), sep="\n\n"
-    )
+    print(repr(model), table({"questions": offered, "measures": measures or "the default summary"}), sep="\n\n")
 
 
 def _file_text(reference: str, one_of_many: bool) -> str:

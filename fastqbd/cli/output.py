@@ -17,9 +17,7 @@ def table(rows: Mapping[str, Any], digits: int = 12) -> str:
     """Names and values in two columns. A matrix takes a line for each row, and a long list is cut short."""
     width = max(map(len, rows), default=0)
     indent = "\n" + " " * (width + 2)
-    return "\n".join(
-        f"{name:<{width}}  " + _text(value, digits).replace("\n", indent) for name, value in rows.items()
-    )
+    return "\n".join(f"{name:<{width}}  " + _text(value, digits).replace("\n", indent) for name, value in rows.items())
 
 
 def _strict(value: Any) -> Any:

@@ -31,9 +31,7 @@ def run(arguments: Namespace) -> None:
     report = outcome.report.asdict() if outcome.report else {}
     if arguments.json:
         head = {"format": _OUTPUT_FORMAT, "model": type(outcome.model).__name__}
-        print(
-            json_text(head | {"measures": outcome.measures, "report": report, "warnings": outcome.warnings})
-        )
+        print(json_text(head | {"measures": outcome.measures, "report": report, "warnings": outcome.warnings}))
     else:
         print(repr(outcome.model), table(outcome.measures), *filter(None, [table(report, 3)]), sep="\n\n")
 

@@ -55,9 +55,7 @@ class AbsorptionTime(ContinuousDistribution):
         losses = np.zeros(size) if losses is None else losses
         atom_shapes = ((), exits.shape[1:])
         if (rates.shape, exits.shape[0], losses.shape) != ((size, size), size, (size,)):
-            raise ModelError(
-                f"{size} states do not fit rates of shape {rates.shape} and exits of {exits.shape}"
-            )
+            raise ModelError(f"{size} states do not fit rates of shape {rates.shape} and exits of {exits.shape}")
         if np.shape(atom) not in atom_shapes or (exits.ndim == 2 and np.ndim(atom) == 0 and atom):
             raise ModelError(f"exits of shape {exits.shape} need an atom of shape {exits.shape[1:]}")
         self._given = initial, rates, exits, losses
@@ -103,9 +101,7 @@ class AbsorptionTime(ContinuousDistribution):
         after, before = np.zeros((2, len(initial)))
         after[chain.states] = chances
         np.divide(1.0, after, out=before, where=after >= np.finfo(float).tiny)
-        rates = scale_rows(
-            rates * after if isinstance(rates, np.ndarray) else rates @ sp.diags_array(after), before
-        )
+        rates = scale_rows(rates * after if isinstance(rates, np.ndarray) else rates @ sp.diags_array(after), before)
         exits = exits * before if exits.ndim == 1 else scale_rows(exits, before)
         atom = (self._atom if exits.ndim == 1 else self._atom_by_phase) / self.probability
         start = initial * after / self.probability
@@ -162,26 +158,20 @@ class AbsorptionTime(ContinuousDistribution):
         weights[:-2, 0] = chain.exits
         weights[-2, 1] = weights[:-2, 2] = weights[-1, 2] = 1.0
         start = np.append(chain.initial, [self._atom, self._lost_at_once])
-        return Propagator(
-            start, self._with_ends(np.column_stack([chain.exits, chain.losses])), weights=weights
-        )
+        return Propagator(start, self._with_ends(np.column_stack([chain.exits, chain.losses])), weights=weights)
 
     @cached_property
     def _by_phase(self) -> Propagator:
         """The mass in each state, and then the mass absorbed in each phase."""
         chain, phases = self._chain, self._phase_exits.shape[1]
         start = np.append(chain.initial, np.full(phases, self._atom_by_phase))
-        return Propagator(
-            start, self._with_ends(self._phase_exits), np.append(chain.losses, np.zeros(phases))
-        )
+        return Propagator(start, self._with_ends(self._phase_exits), np.append(chain.losses, np.zeros(phases)))
 
     def _with_ends(self, ends: Matrix) -> Matrix:
         """The rates, with an absorbing state added for each column of `ends`."""
         size = sum(ends.shape)
         if size <= _LARGEST_SMALL_CHAIN:
-            return np.vstack(
-                [np.hstack([dense(self._chain.rates), dense(ends)]), np.zeros((ends.shape[1], size))]
-            )
+            return np.vstack([np.hstack([dense(self._chain.rates), dense(ends)]), np.zeros((ends.shape[1], size))])
         rates = sp.hstack([sp.csr_array(self._chain.rates), sp.csr_array(ends)], format="csr")
         rates.resize((size, size))
         return rates
@@ -248,7 +238,5 @@ class AbsorptionTime(ContinuousDistribution):
             return (chain.shifted(s if s.imag else s.real).solve_left(chain.initial) @ chain.exits).item()
         except SingularBlockError:
             if s.imag:
-                raise ModelError(
-                    f"the transform diverges at s = {s}, which lies to the left of its pole"
-                ) from None
+                raise ModelError(f"the transform diverges at s = {s}, which lies to the left of its pole") from None
             return math.inf

@@ -24,9 +24,7 @@ class Parts(NamedTuple):
 
 def convolution(a: Parts, b: Parts) -> Parts:
     """The sum."""
-    rates = sp.block_array(
-        [[a.rates, _kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr"
-    )
+    rates = sp.block_array([[a.rates, _kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr")
     initial = np.append(a.initial, a.atom * b.initial)
     return Parts(initial, rates, np.append(a.exits * b.atom, b.exits), a.atom * b.atom)
 
@@ -55,9 +53,7 @@ def maximum(a: Parts, b: Parts) -> Parts:
     a_ends = _kron(a.exits[:, None], sp.eye_array(len(b.exits)))
     return Parts(
         np.concatenate([both.initial, a.initial * b.atom, a.atom * b.initial]),
-        sp.block_array(
-            [[both.rates, b_ends, a_ends], [None, a.rates, None], [None, None, b.rates]], format="csr"
-        ),
+        sp.block_array([[both.rates, b_ends, a_ends], [None, a.rates, None], [None, None, b.rates]], format="csr"),
         np.concatenate([np.zeros(len(both.exits)), a.exits, b.exits]),
         a.atom * b.atom,
     )
@@ -66,7 +62,5 @@ def maximum(a: Parts, b: Parts) -> Parts:
 def _kron(a: Any, b: Any) -> sp.csr_array:
     a, b = sp.csr_array(a), sp.csr_array(b)
     rows = a.shape[0] * b.shape[0]
-    memory.require(
-        64 * (a.nnz * b.nnz + rows), f"A combined law of {max(rows, a.shape[1] * b.shape[1]):,} phases"
-    )
+    memory.require(64 * (a.nnz * b.nnz + rows), f"A combined law of {max(rows, a.shape[1] * b.shape[1]):,} phases")
     return sp.csr_array(sp.kron(a, b, format="csr"))

@@ -55,8 +55,7 @@ class MAP(MarkedProcess):
         gap = as_ph(ph, "ph")
         if gap.atom > 1e-10:
             raise ModelError(
-                f"the gaps have an atom of {gap.atom:.6g} at 0, so arrivals would coincide: use a BMAP for "
-                "batches"
+                f"the gaps have an atom of {gap.atom:.6g} at 0, so arrivals would coincide: use a BMAP for batches"
             )
         return cls._from_rates([dense(gap.generator), np.outer(gap.exits, gap.initial / gap.initial.sum())])
 
@@ -214,9 +213,7 @@ def as_bmap(value: Any, name: str) -> BMAP:
 
 def _superposition(processes: list[Any]) -> MAP | BMAP:
     kind = BMAP if any(isinstance(process, BMAP) for process in processes) else MAP
-    return kind._from_rates(
-        reduce(side_by_side, [as_bmap(each, "a superposed process").D for each in processes])
-    )
+    return kind._from_rates(reduce(side_by_side, [as_bmap(each, "a superposed process").D for each in processes]))
 
 
 def _split(arrivals: Any, probabilities: Any, name: str) -> list[Array]:

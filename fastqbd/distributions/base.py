@@ -74,11 +74,7 @@ class Distribution(ABC):
 def whole_number(value: Any, name: str, least: int = 0) -> int:
     """`value` as an ``int`` of at least `least`. A float with no fraction passes."""
     try:
-        number = (
-            int(value)
-            if isinstance(value, float | np.floating) and value.is_integer()
-            else operator.index(value)
-        )
+        number = int(value) if isinstance(value, float | np.floating) and value.is_integer() else operator.index(value)
     except TypeError:
         number = None
     if number is None or number < least or isinstance(value, bool):

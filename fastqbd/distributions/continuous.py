@@ -141,9 +141,7 @@ class ContinuousDistribution(Distribution):
         searched &= ~top
         for place, mass in self._atoms():
             cdf, sf = self._cdf(zero + place, False)[0], self._sf(zero + place, False)[0]
-            covered = np.where(
-                lower, (cdf - mass < below) & (below <= cdf), (sf <= above) & (above < sf + mass)
-            )
+            covered = np.where(lower, (cdf - mass < below) & (below <= cdf), (sf <= above) & (above < sf + mass))
             points[searched & covered] = place
             searched &= ~covered
         for question, chosen, targets in (("cdf", searched & lower, below), ("sf", searched & ~lower, above)):

@@ -37,9 +37,7 @@ class MarkedProcess:
         moves = [dense(checks.require_rates(first, names[0], off_diagonal=True))]
         for matrix, name in zip(matrices[1:], names[1:], strict=True):
             hint = ". Are the matrices in the right order?"
-            moves.append(
-                dense(checks.require_rates(checks.square_matrix(matrix, name, size), name, hint=hint))
-            )
+            moves.append(dense(checks.require_rates(checks.square_matrix(matrix, name, size), name, hint=hint)))
         rates = np.array(moves)
         total = " + ".join(names if len(names) < 4 else [names[0], "...", names[-1]])
         require_closed_rows(rates.sum(axis=0), first.diagonal(), total, checks.closing_tolerance(*matrices))

@@ -51,9 +51,7 @@ def unit_moments(moments: Any) -> tuple[float, Array]:
     """A caller's moments as their mean and the moments at mean 1, if some law with a density has them."""
     raw = nonnegative_vector(moments, "moments", positive=True)
     if len(raw) > _MOST_MOMENTS:
-        raise ModelError(
-            f"at most {_MOST_MOMENTS} moments can be matched in double precision, not {len(raw)}"
-        )
+        raise ModelError(f"at most {_MOST_MOMENTS} moments can be matched in double precision, not {len(raw)}")
     mean = float(raw[0])
     scaled = np.append(1.0, raw)
     for order in range(1, len(scaled)):
@@ -93,11 +91,7 @@ def two_moments(scv: float) -> Series:
     slack = max(stages * scv - 1, 0.0)
     root = math.sqrt(max(stages * (1 - (stages - 1) * scv), 0.0))
     skip = min(stages * slack / (stages * scv + root), 1.0) if slack > 1e-14 * stages else 0.0
-    return (
-        skippable(skip, (1, stages - skip), (stages - 1, stages - skip))
-        if stages > 1
-        else erlangs([1.0], [1.0], 1)
-    )
+    return skippable(skip, (1, stages - skip), (stages - 1, stages - skip)) if stages > 1 else erlangs([1.0], [1.0], 1)
 
 
 def skippable(skip: float, first: tuple[int, float], second: tuple[int, float]) -> Series:
@@ -207,9 +201,7 @@ def _points(moments: Array) -> tuple[Array, Array] | None:
         weights = np.linalg.solve(powers[:size], moments[:size])
         # A far point's tiny weight decides the high moments. One Newton step, in relative terms, refines it.
         shares = powers * weights / moments[:, None]
-        step = np.linalg.solve(
-            np.hstack([shares, shares * np.arange(2 * size)[:, None]]), 1 - shares.sum(axis=1)
-        )
+        step = np.linalg.solve(np.hstack([shares, shares * np.arange(2 * size)[:, None]]), 1 - shares.sum(axis=1))
         return weights * (1 + step[:size]), points * (1 + step[size:])
     except np.linalg.LinAlgError:
         return None

@@ -74,14 +74,10 @@ class ME(MatrixLaw):
         for index, point in np.ndenumerate(points):
             if point.real < 0 and point.real <= self._pole:
                 if point.imag:
-                    raise ModelError(
-                        f"the transform diverges at s = {point}, which lies to the left of its pole"
-                    )
+                    raise ModelError(f"the transform diverges at s = {point}, which lies to the left of its pole")
                 values[index] = math.inf
             elif point.real < math.inf:
-                values[index] += self.initial @ np.linalg.solve(
-                    point * np.eye(self.order) - self._matrix, self.exits
-                )
+                values[index] += self.initial @ np.linalg.solve(point * np.eye(self.order) - self._matrix, self.exits)
         return plain(values)
 
     @cached_property

@@ -71,11 +71,7 @@ class Propagator:
         squaring = 2 * self._size**3 * (powers + _PRODUCTS_FOR_ONE_STEP)
         if "_squaring" in vars(self):
             squaring /= 4  # Most of the powers are there already.
-        return (
-            "squaring"
-            if squaring < stepping and memory.fits(8 * self._size**2 * (powers + 6))
-            else "uniformization"
-        )
+        return "squaring" if squaring < stepping and memory.fits(8 * self._size**2 * (powers + 6)) else "uniformization"
 
     def __call__(self, times: Array) -> Array:
         """One row for each of `times`, which are finite and not negative."""

@@ -43,17 +43,14 @@ def first_crossing(tail: Callable[[Array], Array], targets: Array, guess: float,
     # The margin absorbs the last digits of `tail`, which may depend on the other points of its call.
     bracket = np.log(low / high) - 1e-6, np.full(len(high), 1e-6)
     found = find_root(
-        lambda shift, top, target: excess(np.ravel(top * np.exp(shift)), np.ravel(target)).reshape(
-            shift.shape
-        ),
+        lambda shift, top, target: excess(np.ravel(top * np.exp(shift)), np.ravel(target)).reshape(shift.shape),
         bracket,
         args=(high, targets),
         tolerances={"xatol": 1e-15, "fatol": 4e-16},
     )
     if not found.success.all():
         raise ConvergenceError(
-            f"the quantile of {targets[~found.success][0]:.6g} was not found: the law is flat there, to "
-            "within rounding"
+            f"the quantile of {targets[~found.success][0]:.6g} was not found: the law is flat there, to within rounding"
         )
     points[bracketed] = high * np.exp(found.x)
     return points

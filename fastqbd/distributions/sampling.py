@@ -25,9 +25,7 @@ def generator(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise ModelError(
-            f"rng must be a seed of 0 or more, or a numpy.random.Generator, not {rng!r}"
-        ) from None
+        raise ModelError(f"rng must be a seed of 0 or more, or a numpy.random.Generator, not {rng!r}") from None
 
 
 def sample_shape(size: Any) -> tuple[int, ...]:

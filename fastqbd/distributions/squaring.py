@@ -68,9 +68,7 @@ class Squaring:
     def _first_powers(self, count: int, logarithmic: bool) -> list[Array]:
         powers = self._powers[logarithmic]
         if len(powers) < count:
-            powers = list(powers) or [
-                log(self._first_powers(1, False)[0]) if logarithmic else self._one_step()
-            ]
+            powers = list(powers) or [log(self._first_powers(1, False)[0]) if logarithmic else self._one_step()]
             while len(powers) < count:
                 last = powers[-1]
                 if len(powers) > 1 and last is powers[-2]:

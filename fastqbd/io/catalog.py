@@ -24,14 +24,10 @@ def constructor(name: Any) -> Callable[..., Any]:
     """The class or function called `name`, or one of its named constructors, such as ``PH.erlang``."""
     if not isinstance(name, str):
         raise ModelError(f"the name of a model or distribution must be text, not {name!r}")
-    first, _, second = (
-        name.removeprefix("fastqbd.").removeprefix("fq.").removeprefix("models.").partition(".")
-    )
+    first, _, second = name.removeprefix("fastqbd.").removeprefix("fq.").removeprefix("models.").partition(".")
     names = model_names()
     if first not in names:
-        nested = [
-            f"{kind}.{way}" for kind in ("PH", "MAP") for way in _named_constructors(getattr(fastqbd, kind))
-        ]
+        nested = [f"{kind}.{way}" for kind in ("PH", "MAP") for way in _named_constructors(getattr(fastqbd, kind))]
         raise unknown_name(f"there is no model {name!r}", name, [*names, *nested])
     found = getattr(import_module(names[first]), first)
     if not second:
@@ -41,16 +37,12 @@ def constructor(name: Any) -> Callable[..., Any]:
     return getattr(found, second)
 
 
-def check_arguments(
-    function: Callable[..., Any], name: str, keywords: Iterable[str], positional: int = 0
-) -> None:
+def check_arguments(function: Callable[..., Any], name: str, keywords: Iterable[str], positional: int = 0) -> None:
     """Raise a `ModelError` if `function`, known to the user as `name`, cannot take these arguments."""
     signature = inspect.signature(function)
     kinds = inspect.Parameter
     named = [
-        p.name
-        for p in signature.parameters.values()
-        if p.kind in (kinds.POSITIONAL_OR_KEYWORD, kinds.KEYWORD_ONLY)
+        p.name for p in signature.parameters.values() if p.kind in (kinds.POSITIONAL_OR_KEYWORD, kinds.KEYWORD_ONLY)
     ]
     if not any(p.kind is kinds.VAR_KEYWORD for p in signature.parameters.values()):
         for keyword in keywords:

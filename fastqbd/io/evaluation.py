@@ -43,9 +43,7 @@ class Evaluation:
     @property
     def report(self) -> Report | None:
         """The report of the first result, or of the first that is only normwise: the weakest promise made."""
-        subjects = [
-            subject for subject in (self.model, *self._results.values()) if "report" in questions(subject)
-        ]
+        subjects = [subject for subject in (self.model, *self._results.values()) if "report" in questions(subject)]
         reports = [subject.report for subject in subjects if isinstance(subject.report, Report)]
         return min(reports, key=lambda report: report.accuracy != "normwise", default=None)
 

@@ -49,9 +49,7 @@ def check_shape(path: Path, shape: Sequence[int], entries: int | None = None) ->
     if min(shape, default=0) < 0:
         raise ModelError(f"{path} declares a size of {size}")
     if max(shape, default=0) > LARGEST_DIMENSION:
-        raise ResourceError(
-            f"{path} declares a size of {size}, and the limit is {LARGEST_DIMENSION:,} a side"
-        )
+        raise ResourceError(f"{path} declares a size of {size}, and the limit is {LARGEST_DIMENSION:,} a side")
     nbytes = 16 * math.prod(shape) if entries is None else 40 * entries + 8 * max(shape)
     memory.require(nbytes, f"The {size} array in {path}")
 

@@ -64,7 +64,5 @@ class Job:
                         warning.message = f"measure {name!r}: {warning.message}"
                 report = evaluation.report
         notes = [str(warning.message) for warning in caught]
-        notes += [
-            f"no measure took the option {name}, so it had no effect" for name in evaluation.unused_options
-        ]
+        notes += [f"no measure took the option {name}, so it had no effect" for name in evaluation.unused_options]
         return Outcome(evaluation.model, values, report, list(dict.fromkeys(notes)))

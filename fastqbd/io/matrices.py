@@ -112,9 +112,7 @@ def _read_npz(path: Path, name: str | None) -> Any:
         arrays = {}
         for member in archive.namelist() if name is None else [f"{name}.npy"]:
             with archive.open(member) as file:
-                arrays[member.removesuffix(".npy")] = _read_npy(
-                    path, file, "biufSU" if name is None else "biuf"
-                )
+                arrays[member.removesuffix(".npy")] = _read_npy(path, file, "biufSU" if name is None else "biuf")
         if name is not None:
             return arrays[name]
         check_shape(path, arrays["shape"].tolist(), arrays["data"].size)
@@ -162,8 +160,6 @@ def _from_matlab(path: Path, name: str, value: Any) -> Any:
     if value.ndim == 3 and value.shape[0] == value.shape[1]:
         # MATLAB stacks matrices along the last axis, and NumPy along the first.
         if value.shape[1] == value.shape[2] > 1:
-            raise ModelError(
-                f"{name} in {path} is a cube, so its matrices could lie either way: use a cell array"
-            )
+            raise ModelError(f"{name} in {path} is a cube, so its matrices could lie either way: use a cell array")
         return np.moveaxis(value, 2, 0)
     return value

@@ -67,9 +67,7 @@ def read_matrix_market(path: Path) -> Matrix:
 def _entries(path: Path, text: str, start: int, fields: list[str], count: int) -> str:
     """The `count` lines from `start` on that are neither blank nor comments, each with these `fields`."""
     entry = r"[ \t]++".join(fields)
-    if wrong := re.compile(rf"^(?![ \t]*+(?:%.*|{entry}[ \t]*+)?$).+", re.I | re.M | re.ASCII).search(
-        text, start
-    ):
+    if wrong := re.compile(rf"^(?![ \t]*+(?:%.*|{entry}[ \t]*+)?$).+", re.I | re.M | re.ASCII).search(text, start):
         line = text.count("\n", 0, wrong.start()) + 1
         wanted = {1: "one number", 2: "a row and a column", 3: "a row, a column and a number"}[len(fields)]
         raise ModelError(f"{path}: line {line} should hold {wanted}, not {wrong[0][:60]!r}")

@@ -17,9 +17,7 @@ def parse_value(text: str) -> Any:
     """The value that `text` spells in TOML, JSON or Python. Anything else is the text itself."""
     text = text.strip()
     if re.fullmatch(r"[-+.\de\s]+(,[-+.\de\s]*)+", text):
-        raise ModelError(
-            f"cannot read {text[:80]!r}: a number has a decimal point, and a list has [brackets]"
-        )
+        raise ModelError(f"cannot read {text[:80]!r}: a number has a decimal point, and a list has [brackets]")
     readers = (
         lambda: tomllib.loads(f"value = {text}")["value"],
         lambda: json.loads(text),

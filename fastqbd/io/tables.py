@@ -58,17 +58,13 @@ def _bare_numbers(text: str) -> Array | None:
 
 def _split(text: str) -> tuple[list[_Row], str]:
     """The rows that hold anything, split by the delimiter that yields the most numbers."""
-    lines = [
-        (n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not _COMMENT.match(line)
-    ]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not _COMMENT.match(line)]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         delimiter, lines = declared[1], lines[1:]
     else:
         sample = [line for _, line in lines[-_SAMPLE_LINES:]]
         present = [mark for mark in _DELIMITERS if any(mark in line.strip(" ") for line in sample)] or [","]
-        delimiter = max(
-            present, key=lambda mark: sum(is_number(c) for line in sample for c in _cells(line, mark))
-        )
+        delimiter = max(present, key=lambda mark: sum(is_number(c) for line in sample for c in _cells(line, mark)))
     rows = [_Row(n, _cells(line, delimiter)) for n, line in lines]
     return [row for row in rows if any(row.cells)], delimiter
 

@@ -55,7 +55,9 @@ class Members:
             self._tolerance,
             times,
         )
-        for index in np.flatnonzero((times == checks.INVALID) | self._doubtful_boundaries(times == checks.DISCRETE)).tolist():
+        for index in np.flatnonzero(
+            (times == checks.INVALID) | self._doubtful_boundaries(times == checks.DISCRETE)
+        ).tolist():
             self.model(index)
             np.fill_diagonal(self.blocks[index, 1], 0.0)
 

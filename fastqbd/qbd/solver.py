@@ -61,7 +61,7 @@ class _Reduction(Factors):
         killing = np.zeros(rates.size) if rates.killing is None else rates.killing
         self.scale = unit_scale(falls + row_sums(rates.local) + rises + killing)
         scaled = [scale_rows(matrix, self.scale) for matrix in rates[:3]]
-        self.layout = choose(scaled, options.representation, options.tol)
+        self.layout = choose(scaled, options.representation, options.tol, fills=options.method == "shifted")
         self.down, local, self.up = (self.layout.block(scaled.pop(0)) for _ in range(3))
         self._chain = Chain(self.down, local, self.up, self.layout.inward(killing * self.scale))
 

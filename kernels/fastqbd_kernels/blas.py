@@ -62,6 +62,4 @@ def trsm(lu: Array, triangle: int, side: int, x: Array) -> None:
     lu_lead = _storage(lu.strides, lu.shape, lu.itemsize)[1]
     lead = _storage(x.strides, x.shape, x.itemsize)[1]
     stored, diagonal = (UPPER, UNIT) if triangle == LOWER else (LOWER, GENERAL)
-    _trsm(
-        (RIGHT if side == LEFT else LEFT, stored, PLAIN, diagonal, columns, rows, 1.0, lu, lu_lead, x, lead)
-    )
+    _trsm((RIGHT if side == LEFT else LEFT, stored, PLAIN, diagonal, columns, rows, 1.0, lu, lu_lead, x, lead))

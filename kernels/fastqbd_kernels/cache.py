@@ -91,9 +91,7 @@ def _source_digest(source: Path) -> str:
     """A hash of a file and of the kernel modules that it imports, directly or not."""
     text = source.read_bytes()
     digest = hashlib.sha256(text)
-    for module, names in re.findall(
-        rb"^from fastqbd_kernels([\w.]*) import (\([^)]*\)|.*)", text, re.MULTILINE
-    ):
+    for module, names in re.findall(rb"^from fastqbd_kernels([\w.]*) import (\([^)]*\)|.*)", text, re.MULTILINE):
         home = _SOURCES.joinpath(*module.decode().split("."))
         files = [home / name.decode() for name in re.findall(rb"\w+", names)] if home.is_dir() else [home]
         for file in (file.with_suffix(".py") for file in files):

@@ -35,9 +35,7 @@ def routine(real: str, complex_: str | None = None) -> Any:
                 for value, kind in zip(cgutils.unpack_tuple(builder, values[0]), arguments, strict=True)
             ]
             prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * len(pointers))
-            builder.call(
-                cgutils.get_or_insert_function(builder.module, prototype, f"fastqbd_{name}"), pointers
-            )
+            builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"fastqbd_{name}"), pointers)
 
         return types.void(arguments), generate
 

@@ -13,9 +13,7 @@ Factors = tuple[Array, Array, Array, Array, Array]
 
 
 @kernel
-def eliminate(
-    rates: tuple[Array, Array, Array], sums: Array, factors: Factors, first: int
-) -> tuple[int, bool]:
+def eliminate(rates: tuple[Array, Array, Array], sums: Array, factors: Factors, first: int) -> tuple[int, bool]:
     """Factor from row `first` on, given the CSR `rates` off the diagonal. The row `sums` are updated.
 
     Returns the row reached, which is short of the end if `factors` may be too small for it, and whether its

@@ -53,9 +53,7 @@ def test_examples_solve(run, name):
 
 def test_the_summary_covers_every_node(run):
     Path("m.toml").write_text(examples()["tandem"].split("[measures]")[0])
-    measures = solved(run, "m.toml", "--set", "service_rates=[2, 2]", "--set", "service_rates.1=3")[
-        "measures"
-    ]
+    measures = solved(run, "m.toml", "--set", "service_rates=[2, 2]", "--set", "service_rates.1=3")["measures"]
     # So large a buffer leaves two independent M/M/1 queues.
     assert_allclose([measures[f"queue_length({node}).mean()"] for node in (0, 1)], [1, 0.5], rtol=1e-10)
 
@@ -71,9 +69,7 @@ def test_files_settings_and_options(run):
         "--measure",
         "stationary().ppf(q=1)",
     )
-    result = solved(
-        run, "models/m.toml", *words, "--tol", "1e-10", "--threads", "1", "--method", "logarithmic"
-    )
+    result = solved(run, "models/m.toml", *words, "--tol", "1e-10", "--threads", "1", "--method", "logarithmic")
     assert result["measures"] == {"m": pytest.approx(3), "stationary().ppf(q=1)": "inf"}
     assert "logarithmic" in result["report"]["method"]
     assert solved(run, "models/m.toml", "--representation", "banded")["report"]["representation"] == "banded"

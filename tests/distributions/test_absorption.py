@@ -14,9 +14,7 @@ from fastqbd.distributions.absorption import AbsorptionTime
 
 def climb(levels, up, down, floor_is_fatal=False):
     """A birth-death chain from its lowest state to above its highest."""
-    rates = sp.diags_array(
-        [np.full(levels - 1, down), np.full(levels - 1, up)], offsets=[-1, 1], format="csr"
-    )
+    rates = sp.diags_array([np.full(levels - 1, down), np.full(levels - 1, up)], offsets=[-1, 1], format="csr")
     first, last = np.eye(1, levels)[0], np.eye(1, levels, levels - 1)[0]
     return AbsorptionTime(first, rates, up * last, down * first * floor_is_fatal)
 

@@ -21,9 +21,7 @@ def test_known_pairs_and_their_error_estimates(name):
     transform, function, times = PAIRS[name]
     values, errors = fq.invert_laplace(transform, times, return_error=True)
     assert (np.abs(values - function(np.array(times))) <= errors).all()
-    assert_allclose(
-        fq.invert_laplace(transform, times, vectorized=True), function(np.array(times)), rtol=1e-8
-    )
+    assert_allclose(fq.invert_laplace(transform, times, vectorized=True), function(np.array(times)), rtol=1e-8)
 
 
 def test_shapes():
@@ -44,9 +42,7 @@ def test_poor_values_warn(transform, t):
         fq.invert_laplace(transform, t)
 
 
-@pytest.mark.parametrize(
-    ("transform", "t"), [(abs, 0), (abs, np.nan), (3, 1), (lambda s: np.nan, 1), (str, 1)]
-)
+@pytest.mark.parametrize(("transform", "t"), [(abs, 0), (abs, np.nan), (3, 1), (lambda s: np.nan, 1), (str, 1)])
 def test_bad_input(transform, t):
     with pytest.raises(fq.ModelError):
         fq.invert_laplace(transform, t)

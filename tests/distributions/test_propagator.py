@@ -66,9 +66,7 @@ def test_endless_uniformization_is_refused(monkeypatch):
         uniformization.Uniformization(np.eye(1, 50)[0], ring(50), 1.0, None).at(np.array([1e15]))
 
 
-@pytest.mark.parametrize(
-    ("count", "mean"), [(0, 3.0), (7, 0.01), (16, 20.0), (10**8 + 30_000, 1e8), (2, 1e20)]
-)
+@pytest.mark.parametrize(("count", "mean"), [(0, 3.0), (7, 0.01), (16, 20.0), (10**8 + 30_000, 1e8), (2, 1e20)])
 def test_poisson_weights(count, mean):
     with mp.workdps(50):
         wanted = float(count * mp.log(mean) - mean - mp.loggamma(count + 1))

@@ -96,9 +96,7 @@ def test_pickles_and_damage_are_refused(tmp_path):
         "folder.csv": "folder",
         "a.xlsx": "formats",
     }
-    faults |= {"object.npy": "did you mean 'objects.npy'"} | {
-        f"junk.{kind}": "junk" for kind in ("npy", "npz", "mat")
-    }
+    faults |= {"object.npy": "did you mean 'objects.npy'"} | {f"junk.{kind}": "junk" for kind in ("npy", "npz", "mat")}
     for name, message in faults.items():
         with pytest.raises(ModelError, match=message):
             read_matrix(name, tmp_path)
@@ -106,9 +104,7 @@ def test_pickles_and_damage_are_refused(tmp_path):
 
 def test_sizes_are_refused_before_they_are_read(tmp_path, monkeypatch):
     with (tmp_path / "huge.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2})
     with pytest.raises(ResourceError, match="10,000,000 by 10,000,000"):
         read_matrix(tmp_path / "huge.npy")
     (tmp_path / "a.mtx.gz").write_bytes(gzip.compress(b" " * 10**5))
