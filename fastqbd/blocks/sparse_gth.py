@@ -1,11 +1,16 @@
 """The stationary vector of a sparse generator, each entry right relative to its own size."""
 
+import contextlib
+
 import numpy as np
 import scipy.sparse as sp
 
 from fastqbd import memory
+from fastqbd.blocks.frontal import FrontalRates
 from fastqbd.blocks.ordering import extents, find_hubs, narrow_order, neighbours
-from fastqbd.blocks.protocol import Array
+from fastqbd.blocks.protocol import Array, SingularBlockError
+from fastqbd.blocks.sparse_lu import WIDEST_BAND
+from fastqbd.errors import ConvergenceError
 from fastqbd_kernels.band.stationary import eliminate, substitute
 
 
@@ -13,7 +18,8 @@ def stationary(rates: sp.csr_array) -> Array:
     """The stationary vector of an irreducible generator, given its off-diagonal `rates`.
 
     Banded GTH, in O(m b²) for m states that some order puts in a band of width b. A few states may be joined
-    to all the others. Entries more than 1e308 below the largest underflow to 0. The diagonal is ignored.
+    to all the others. A wide band goes to `dissected_stationary`. Entries more than 1e308 below the largest
+    underflow to 0. The diagonal is ignored.
     """
     size = rates.shape[0]
     graph = neighbours(rates)
@@ -26,11 +32,37 @@ def stationary(rates: sp.csr_array) -> Array:
     core = size - np.count_nonzero(hubs)
     first, last = np.zeros(size, np.int64), np.full(size, core)
     first[:core], last[:core] = extents(graph[:core, :core] if core < size else graph)
+    law = np.empty(size)
+    if np.mean(last[:core] - first[:core]) > 2 * WIDEST_BAND:
+        with contextlib.suppress(ConvergenceError):
+            law[order] = dissected_stationary(rates)
+            return law
     starts = np.concatenate([[0], np.cumsum(last - first + size - core)])
     memory.require(8.0 * starts[-1], f"The stationary vector of {size:,} phases, by banded elimination,")
     factors = np.empty(starts[-1])
     indptr, indices = rates.indptr.astype(np.int64), rates.indices.astype(np.int64)
     pivots = eliminate(indptr, indices, rates.data.astype(float), first, last, starts, factors)
-    law = np.empty(size)
     law[order] = substitute(first, starts, factors, pivots)
     return law / law.sum()
+
+
+def dissected_stationary(rates: sp.csr_array) -> Array:
+    """The same by multifrontal GTH.
+
+    The chain is killed in one state and restarted there, which leaves its law unchanged. Any state will do, unless
+    it is so unlikely that the others overflow or seem never to reach it; then one of those takes its place.
+    """
+    frontal, scale = FrontalRates(rates), float(rates.data.max(initial=0.0)) or 1.0
+    pin = 0
+    for _ in range(8):
+        killing = np.zeros(rates.shape[0])
+        killing[pin] = scale
+        try:
+            law = frontal.factor(killing).solve_left(killing)
+        except SingularBlockError as error:
+            pin = error.row
+            continue
+        if law.max() < 1e200:
+            return law / law.sum()
+        pin = int(np.nan_to_num(law, nan=1e250).argmax())
+    raise ConvergenceError("parts of the chain are separated by states less likely than 1e-308")

@@ -1,17 +1,19 @@
 """Entrywise accurate solves with a sparse M-matrix that need not be banded, such as an absorbing chain's."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from fastqbd import memory
-from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.ordering import find_hubs, narrow_order, neighbours
-from fastqbd.blocks.protocol import Array, Block, Factorization, Operand, SingularBlockError
+from fastqbd.blocks.frontal import FrontalRates
+from fastqbd.blocks.ordering import find_hubs, mean_reach, narrow_order, neighbours
+from fastqbd.blocks.protocol import Array, Factorization, SingularBlockError
+from fastqbd.blocks.sparse_factors import SparseFactorization
 from fastqbd.errors import ModelError
 from fastqbd_kernels import sparse_lu
+
+WIDEST_BAND = 40
+"""Beyond this mean reach, nested dissection takes fewer operations than elimination within the band."""
 
 
 class SparseRates:
@@ -29,8 +31,17 @@ class SparseRates:
         # SciPy numbers a class only after all those that it reaches. Only speed depends on that.
         labels = connected_components(rates, connection="strong")[1]
         self._order = order[np.argsort(-labels[order], kind="stable")]
+        self._largest_class = self._order[((labels == np.bincount(labels).argmax()) & ~find_hubs(graph))[self._order]]
         ordered = rates[self._order][:, self._order]
         self._rates = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), ordered.data
+
+    @classmethod
+    def cheapest(cls, rates: sp.csr_array) -> "SparseRates | FrontalRates":
+        """The rates in this order or, if the band of their largest class is wide, in that of nested dissection."""
+        banded = cls(rates)
+        states = banded._largest_class
+        wide = len(states) > 2 * WIDEST_BAND and mean_reach(neighbours(rates[states][:, states])) > WIDEST_BAND
+        return FrontalRates(rates) if wide else banded
 
     def factor(self, row_sums: Array) -> Factorization:
         """As `Block.factor`: the M-matrix that has minus these entries, and whose rows have these sums."""
@@ -47,37 +58,4 @@ class SparseRates:
             row, failed = sparse_lu.eliminate(self._rates, sums, (starts, middles, columns, values, pivots), row)
             if failed:
                 raise SingularBlockError(int(self._order[row]))
-        return SparseFactorization((starts, middles, columns, values, pivots), self._order)
-
-
-class SparseFactorization(Factorization):
-    """Sparse factors of a matrix whose rows and columns were both put in `order`. Solutions are dense."""
-
-    def __init__(self, factors: sparse_lu.Factors, order: Array) -> None:
-        self._factors = factors
-        self._order = order
-
-    def solve(self, b: Operand) -> Operand:
-        if isinstance(b, Block):
-            return Dense(self.solve(b.toarray()))
-        return self._each_row(sparse_lu.solve, b.T).T
-
-    def solve_left(self, b: Operand) -> Operand:
-        if isinstance(b, Block):
-            return Dense(self.solve_left(b.toarray()))
-        return self._each_row(sparse_lu.solve_left, b)
-
-    def inverse(self) -> Block:
-        size = len(self._order)
-        memory.require(24 * size * size, f"A dense inverse of order {size:,}")
-        return Dense(self.solve_left(np.eye(size)))
-
-    def _each_row(self, solver: Callable[[sparse_lu.Factors, Array], None], b: Array) -> Array:
-        if b.ndim not in (1, 2) or b.shape[-1] != len(self._order):
-            raise ModelError(f"cannot solve with a matrix of order {len(self._order)} and an array of {b.size}")
-        rows = np.ascontiguousarray(b[..., self._order], np.result_type(self._factors[-1], b))
-        for row in np.atleast_2d(rows):
-            solver(self._factors, row)
-        result = np.empty_like(rows)
-        result[..., self._order] = rows
-        return result
+        return SparseFactorization(sparse_lu, (starts, middles, columns, values, pivots), self._order)

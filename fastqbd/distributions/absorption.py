@@ -105,7 +105,7 @@ class AbsorptionTime(ContinuousDistribution):
         exits = exits * before if exits.ndim == 1 else scale_rows(exits, before)
         atom = (self._atom if exits.ndim == 1 else self._atom_by_phase) / self.probability
         start = initial * after / self.probability
-        return AbsorptionTime(start, rates, exits, atom=atom, report=self._source_report)
+        return self._with_chain(start, rates, exits, atom)
 
     def laplace(self, s: Any) -> Any:
         """E[exp(-s T); T < inf], for real or complex `s`.
@@ -120,6 +120,14 @@ class AbsorptionTime(ContinuousDistribution):
     def __repr__(self) -> str:
         detail = f"probability {self.probability:.6g}" if self._defective else f"mean {self._mean_text()}"
         return f"<{type(self).__name__}: {len(self._given[0]):,} states, {detail}>"
+
+    def _with_chain(self, initial: Array, rates: Matrix, exits: Matrix, atom: Array | float) -> "AbsorptionTime":
+        """The law of this kind for other rates on the same states."""
+        return AbsorptionTime(initial, rates, exits, atom=atom, report=self._source_report)
+
+    def _propagator(self, start: Array, rates: Matrix, leaks: Array | float, weights: Array | None) -> Propagator:
+        """The evolution of `start`, which covers the states of `_chain` and then some absorbing ones."""
+        return Propagator(start, rates, leaks, weights)
 
     def _mean_text(self) -> str:
         try:
@@ -158,14 +166,15 @@ class AbsorptionTime(ContinuousDistribution):
         weights[:-2, 0] = chain.exits
         weights[-2, 1] = weights[:-2, 2] = weights[-1, 2] = 1.0
         start = np.append(chain.initial, [self._atom, self._lost_at_once])
-        return Propagator(start, self._with_ends(np.column_stack([chain.exits, chain.losses])), weights=weights)
+        return self._propagator(start, self._with_ends(np.column_stack([chain.exits, chain.losses])), 0.0, weights)
 
     @cached_property
     def _by_phase(self) -> Propagator:
         """The mass in each state, and then the mass absorbed in each phase."""
         chain, phases = self._chain, self._phase_exits.shape[1]
         start = np.append(chain.initial, np.full(phases, self._atom_by_phase))
-        return Propagator(start, self._with_ends(self._phase_exits), np.append(chain.losses, np.zeros(phases)))
+        leaks = np.append(chain.losses, np.zeros(phases))
+        return self._propagator(start, self._with_ends(self._phase_exits), leaks, None)
 
     def _with_ends(self, ends: Matrix) -> Matrix:
         """The rates, with an absorbing state added for each column of `ends`."""

@@ -1,6 +1,5 @@
 """A matrix-geometric tail: the vectors ``first @ R**j``, their sums and their moments."""
 
-import itertools
 import math
 import threading
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.protocol import Array, Block
-from fastqbd.distributions.scaled import Scaled, ldexp, scaled_sum
+from fastqbd.distributions.scaled import Scaled, ldexp, power_moment
 
 # A square of a large R costs as much as some hundreds of steps, so short hops are walked.
 _LARGEST_SQUARED_AT_ONCE = 128
@@ -85,14 +84,7 @@ class GeometricTail:
 
     def moment(self, order: int, origin: int) -> tuple[float, int]:
         """The sum over j of ``(origin + j)**order`` times the mass at j, as ``(value, exponent)``."""
-        # Newton's forward differences write the power as a positive combination of binomial coefficients.
-        differences = [(origin + j) ** order for j in range(order + 1)]
-        terms = []
-        for value, exponent in self.binomial_moments(order):
-            bits = differences[0].bit_length()
-            terms.append((value * (differences[0] / 2**bits), exponent + bits))
-            differences = [b - a for a, b in itertools.pairwise(differences)]
-        return scaled_sum(terms)
+        return power_moment(self.binomial_moments(order), origin)
 
     def _start(self) -> Scaled:
         return Scaled(self._first[None, :], np.array([float(self._exponent)])).normalized()

@@ -14,13 +14,13 @@ from fastqbd.distributions.base import Distribution, warn_if_noise, whole_number
 from fastqbd.distributions.expectation import expectation
 from fastqbd.distributions.geometric import GeometricTail
 from fastqbd.distributions.level_table import LevelTable
+from fastqbd.distributions.quantiles import first_whole_number
 from fastqbd.distributions.scaled import Scaled, ldexp, scaled_sum
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.report import Report
 
 _EPS = float(np.finfo(float).eps)
 _DIGITS_TO_SPARE = 1e3
-_HIGHEST_QUANTILE = 2**53
 
 
 class LevelDistribution(Distribution):
@@ -281,16 +281,7 @@ class LevelDistribution(Distribution):
             answer[~top] = self._below(levels[~top], False) >= bound[~top] * (1 - 4 * _EPS)
             return answer
 
-        low, high, searching = np.full(len(small), -1.0), np.zeros(len(small)), small > 0
-        while searching.any() and high.max() < _HIGHEST_QUANTILE:
-            searching[searching] = ~reached(high[searching], searching)
-            low[searching], high[searching] = high[searching], 2 * high[searching] + 1
-        high[searching] = low[searching] = np.inf
-        while (searching := high > low + 1).any():
-            middle = np.floor((low + high) / 2)
-            answer = np.zeros(len(small), bool)
-            answer[searching] = reached(middle[searching], searching)
-            high, low = np.where(answer, middle, high), np.where(searching & ~answer, middle, low)
+        high = first_whole_number(reached, small > 0)
         high[small == 0] = np.where(from_top[small == 0], self._last_level, -1.0)
         return high.reshape(given.shape)[()]
 

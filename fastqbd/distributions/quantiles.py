@@ -54,3 +54,21 @@ def first_crossing(tail: Callable[[Array], Array], targets: Array, guess: float,
         )
     points[bracketed] = high * np.exp(found.x)
     return points
+
+
+def first_whole_number(reached: Callable[[Array, Array], Array], wanted: Array) -> Array:
+    """For each search that the mask `wanted` picks, the least whole number from 0 that has reached its target.
+
+    ``reached(points, chosen)`` answers for the searches in the mask `chosen`. Beyond 2**53 the result is as close
+    as doubles allow, and ``inf`` if there is none.
+    """
+    low, high, searching = np.full(len(wanted), -1.0), np.zeros(len(wanted)), wanted.copy()
+    while searching.any() and high.max() < _HUGE / 4:
+        searching[searching] = ~reached(high[searching], searching)
+        low[searching], high[searching] = high[searching], 2 * high[searching] + 1
+    high[searching] = low[searching] = np.inf
+    while (searching := (low < (middle := np.floor((low + high) / 2))) & (middle < high)).any():
+        answer = np.zeros(len(wanted), bool)
+        answer[searching] = reached(middle[searching], searching)
+        high, low = np.where(answer, middle, high), np.where(searching & ~answer, middle, low)
+    return high

@@ -1,5 +1,6 @@
 """Numbers and vectors with an exponent of their own, for probabilities beyond the range of a double."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -49,3 +50,16 @@ def scaled_sum(terms: Iterable[tuple[float, float]]) -> tuple[float, int]:
     split = [(*math.frexp(value), int(exponent)) for value, exponent in terms if value]
     top = max((shift + exponent for _, shift, exponent in split), default=0)
     return math.fsum(math.ldexp(value, shift + exponent - top) for value, shift, exponent in split), top
+
+
+def power_moment(binomial_moments: list[tuple[float, float]], origin: int) -> tuple[float, int]:
+    """The mean of ``(origin + J)**k`` from those of ``comb(J, 0)`` to ``comb(J, k)``, all as ``(value, exponent)``."""
+    # Newton's forward differences write the power as a positive combination of binomial coefficients.
+    order = len(binomial_moments) - 1
+    differences = [(origin + j) ** order for j in range(order + 1)]
+    terms = []
+    for value, exponent in binomial_moments:
+        bits = differences[0].bit_length()
+        terms.append((value * (differences[0] / 2**bits), exponent + bits))
+        differences = [b - a for a, b in itertools.pairwise(differences)]
+    return scaled_sum(terms)

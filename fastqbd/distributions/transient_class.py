@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense
+from fastqbd.blocks.frontal import FrontalRates
 from fastqbd.blocks.matrices import dense, row_sums, with_diagonal
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix
 from fastqbd.blocks.sparse_lu import SparseRates
@@ -78,9 +79,9 @@ class TransientClass:
         return self._block.factor(self.exits + self.losses + s)
 
     @cached_property
-    def _block(self) -> Block | SparseRates:
+    def _block(self) -> Block | SparseRates | FrontalRates:
         if self.representation == "sparse":
-            return SparseRates(sp.csr_array(self.rates))
+            return SparseRates.cheapest(sp.csr_array(self.rates))
         size = len(self.states)
         memory.require(16 * size * size, f"The factors of a chain of {size:,} states")
         return Dense(dense(self.rates))
