@@ -1,5 +1,6 @@
 """A matrix-geometric tail: the vectors ``first @ R**j``, their sums and their moments."""
 
+import copy
 import math
 import threading
 from collections.abc import Iterator
@@ -45,12 +46,19 @@ class GeometricTail:
         self._first = first
         self._exponent = exponent
         self._ratio = ratio
+        self._weights: Array | float = 1.0
         self._squares: list[tuple[Block, Array]] = []
 
     @property
     def size(self) -> int:
         """The number of phases."""
         return self._ratio.outward(self._first[None, :]).shape[1]
+
+    def weighted(self, weights: Array) -> "GeometricTail":
+        """This tail with each phase multiplied by its weight."""
+        tail = copy.copy(self)
+        tail._weights = self._weights * weights
+        return tail
 
     def decay_exponent(self) -> float:
         """Minus the logarithm of the ratio of successive far levels."""
@@ -90,7 +98,7 @@ class GeometricTail:
         return Scaled(self._first[None, :], np.array([float(self._exponent)])).normalized()
 
     def _outward(self, rows: Scaled) -> Scaled:
-        return Scaled(np.maximum(self._ratio.outward(rows.values), 0.0), rows.exponents)
+        return Scaled(np.maximum(self._ratio.outward(rows.values), 0.0) * self._weights, rows.exponents)
 
     def _batches(self, offsets: Array) -> list[Array]:
         length = max(_BATCH_ENTRIES // len(self._first), 1)

@@ -4,13 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fastqbd.models.fluid.speed_scaling import SpeedScaling
+    from fastqbd.models.queues.queue import Queue
     from fastqbd.models.queues.tandem import TandemQueue
 
 _HOMES = {
+    "SpeedScaling": "fluid.speed_scaling",
+    "Queue": "queues.queue",
     "TandemQueue": "queues.tandem",
 }
 
 __all__ = [
+    "Queue",
+    "SpeedScaling",
     "TandemQueue",
 ]
 

@@ -66,19 +66,29 @@ class LevelZero:
 
     def likely_phase(self) -> int:
         """A phase of high probability."""
-        size = self.rates.shape[0]
-        occupation = self.rates.factor(np.full(size, _SLOW_KILLING))
-        return int(occupation.solve_left(occupation.solve_left(np.ones(size))).argmax())
+        return _likely_phase(self.rates)
 
     def pinned(self, phase: int) -> Factorization:
-        """The censored generator, negated, with killing at rate 1 in `phase`.
+        """The censored generator, negated, with killing at rate 1 in `phase`."""
+        return self.rates.factor(1.0 * (np.arange(self.rates.shape[0]) == phase))
 
-        Row `phase` of its inverse is proportional to the stationary vector. The inverse's row sums, the mean times
-        to be killed, bound the error in that vector relative to the errors in the rates.
-        """
-        killing = np.zeros(self.rates.shape[0])
-        killing[phase] = 1.0
-        return self.rates.factor(killing)
+
+def pinned_law(rates: Block) -> tuple[Array, float]:
+    """The stationary vector of truncated `rates`, and the factor by which it magnifies errors in them.
+
+    With killing in one phase, the times spent after a start there are proportional to the stationary vector. The
+    mean times to be killed bound the error in that vector relative to the errors in the rates.
+    """
+    start = 1.0 * (np.arange(rates.shape[0]) == _likely_phase(rates))
+    pinned = rates.factor(start)
+    law, times = pinned.solve_left(start), pinned.solve(np.ones(len(start)))
+    return law / law.sum(), float(np.abs(times).max()) if times.min() > 0 else np.inf
+
+
+def _likely_phase(rates: Block) -> int:
+    size = rates.shape[0]
+    occupation = rates.factor(np.full(size, _SLOW_KILLING))
+    return int(occupation.solve_left(occupation.solve_left(np.ones(size))).argmax())
 
 
 def phases_ignore_boundary(factors: Factors, boundary: Boundary) -> bool:

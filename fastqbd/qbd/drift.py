@@ -1,12 +1,13 @@
 """The mean drift of the level, and the recurrence that follows from it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastqbd.blocks.classes import closed_classes, stationary_vector
 from fastqbd.blocks.matrices import row_sums
-from fastqbd.blocks.protocol import Array
+from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.qbd.rates import Repeating
 from fastqbd_kernels.cyclic import mean_drift
 
@@ -23,8 +24,16 @@ class PhaseClass(NamedTuple):
 
 def phase_classes(rates: Repeating) -> list[PhaseClass]:
     """The closed classes of ``down + local + up``, the one of largest drift first."""
-    generator = rates.phase_rates()
-    falls, rises = row_sums(rates.down), row_sums(rates.up)
+    return _classes(rates.phase_rates(), row_sums(rates.down), row_sums(rates.up))
+
+
+def jump_classes(blocks: Sequence[Matrix], lowest: int = -1) -> list[PhaseClass]:
+    """`phase_classes` for blocks that move the level by `lowest`, ``lowest + 1``, and so on."""
+    sums, steps = np.array([row_sums(block) for block in blocks]), np.arange(len(blocks)) + float(lowest)
+    return _classes(sum(blocks[1:], blocks[0]), np.maximum(-steps, 0) @ sums, np.maximum(steps, 0) @ sums)
+
+
+def _classes(generator: Matrix, falls: Array, rises: Array) -> list[PhaseClass]:
     classes = []
     for states in closed_classes(generator):
         law = stationary_vector(generator, states) if len(states) > 1 else np.ones(1)

@@ -14,7 +14,7 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.errors import ConvergenceError, UnstableError, warn_accuracy
 from fastqbd.options import Options
-from fastqbd.qbd.boundary import LevelZero, phases_ignore_boundary
+from fastqbd.qbd.boundary import LevelZero, phases_ignore_boundary, pinned_law
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors, FusedFactors
 from fastqbd.qbd.rates import Boundary, Repeating
@@ -135,7 +135,7 @@ def _general(
     else:
         zero = LevelZero(factors, boundary)
         try:
-            inner, condition = _censored_law(zero, exact=not noise)
+            inner, condition = pinned_law(zero.rates) if noise else (zero.exact_law(), 1.0)
         except SingularBlockError:
             return None, math.inf
         level0, first = (
@@ -161,15 +161,3 @@ def _general(
     report = dataclasses.replace(factors.report, seconds=seconds, noise_floor=noise or None)
     table, tail = LevelTable.from_vectors([level0 / total]), GeometricTail(first[0] / total, ratio)
     return LevelDistribution(table, tail, report, tol, phases=phases), noise
-
-
-def _censored_law(zero: LevelZero, exact: bool) -> tuple[Array, float]:
-    """The stationary vector of level 0, and the factor by which it magnifies errors in the rates."""
-    if exact:
-        return zero.exact_law(), 1.0
-    phase = zero.likely_phase()
-    pinned = zero.pinned(phase)
-    start = np.zeros(zero.rates.shape[0])
-    start[phase] = 1.0
-    law, times = pinned.solve_left(start), pinned.solve(np.ones(len(start)))
-    return law / law.sum(), float(np.abs(times).max()) if times.min() > 0 else math.inf

@@ -1,0 +1,91 @@
+"""Chains of GI/M/1 type: R, and the matrix-geometric stationary law. Blocks are A(1), A(0), A(-1), ..."""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastqbd.blocks.dense import Dense, product
+from fastqbd.blocks.protocol import Array, Block, SingularBlockError
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.distributions.level_table import LevelTable
+from fastqbd.errors import ConvergenceError, ModelError
+from fastqbd.levels.law import normalized
+from fastqbd.levels.mg1 import is_regular
+from fastqbd.levels.newton import newton
+from fastqbd.levels.piece import DoubtfulClassError, closed_vector
+from fastqbd.levels.reblocking import newton_suits, reduce_grouped
+from fastqbd.options import Options
+from fastqbd.qbd.decay import jump_decay_exponent
+from fastqbd.qbd.drift import PhaseClass
+from fastqbd.qbd.stationary import warn_if_nearly_null
+from fastqbd.report import Report
+
+
+def rate_matrix(
+    blocks: Sequence[Array], killing: Array | None, classes: list[PhaseClass], options: Options
+) -> tuple[Array, Report]:
+    """R, and how it was found. Newton's method finds it as G of the chain reversed in time."""
+    size, phases = len(blocks[0]), classes[0]
+    if newton_suits(blocks, killing, options) and is_regular(classes, size):
+        weights = phases.law / phases.law[:, None]
+        dual = np.ascontiguousarray(np.swapaxes(blocks, 1, 2) * weights)
+        if (found := newton(dual, phases._replace(drift=-phases.drift), options.tol)) is not None:
+            return found[0].T * weights, found[1]
+    factors = reduce_grouped(blocks[::-1], 2 - len(blocks), killing, options)
+    return np.maximum(np.asarray(factors.exported_r())[-size:, :size], 0.0), factors.report
+
+
+def stationary(
+    blocks: Sequence[Array], boundary: Sequence[Array], up0: Array, ratio: Array, report: Report, tol: float
+) -> LevelDistribution:
+    """The law of a stable chain with R `ratio`, where ``boundary[k]`` goes from level k to level 0."""
+    started, size0 = time.perf_counter(), len(up0)
+    censored = np.block([[boundary[0], up0], [_series(ratio, boundary[1:]), _series(ratio, blocks[1:])]])
+    try:
+        law = closed_vector(censored, np.zeros(len(censored))).aligned()[0]
+        powers = _Powers(blocks, ratio)
+    except DoubtfulClassError:
+        raise ModelError("the chain has several closed classes, so its stationary law depends on its start") from None
+    except SingularBlockError:
+        message = "the queue is too close to unstable for its levels to be summed in double precision"
+        raise ConvergenceError(message, report) from None
+    first = law[None, size0:]
+    busy = first + powers.beyond(first)
+    height = 1 + powers.beyond(busy).sum() / busy.sum() if busy.any() else 1.0
+    noise = report.noise_floor and report.noise_floor * height
+    warn_if_nearly_null(height, tol)
+    report = dataclasses.replace(report, seconds=report.seconds + time.perf_counter() - started, noise_floor=noise)
+    return LevelDistribution(*normalized(LevelTable.from_vectors([law[:size0]]), (first[0], powers, 0)), report, tol)
+
+
+def _series(ratio: Array, blocks: Sequence[Array]) -> Array:
+    """The sum of ``ratio**k @ blocks[k]``."""
+    total = blocks[-1]
+    for block in blocks[-2::-1]:
+        total = product(ratio, total, block.copy())
+    return total
+
+
+class _Powers:
+    """R as the ratio of a geometric tail."""
+
+    def __init__(self, blocks: Sequence[Array], ratio: Array) -> None:
+        self._blocks, self._ratio = blocks, ratio
+        self._visits = Dense(ratio).factor(1 - ratio.sum(axis=1))
+
+    def step(self, x: Array) -> Array:
+        return product(x, self._ratio)
+
+    def beyond(self, x: Array) -> Array:
+        return self._visits.solve_left(self.step(x))
+
+    def matrix(self) -> Block:
+        return Dense(self._ratio)
+
+    def outward(self, x: Array) -> Array:
+        return x
+
+    def decay_exponent(self, first: Array) -> float:
+        return jump_decay_exponent(self._blocks[::-1], first > 0, 2 - len(self._blocks))

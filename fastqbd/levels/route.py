@@ -1,0 +1,81 @@
+"""Which form a sweep takes."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqbd.blocks.choice import DENSE_UP_TO, Layout, choose
+from fastqbd.blocks.matrices import stored
+from fastqbd.errors import ModelError
+from fastqbd.levels.dense import DensePiece
+from fastqbd.levels.jumps import JumpPiece
+from fastqbd.levels.piece import Descend
+from fastqbd.levels.rates import LevelRates
+from fastqbd.levels.structured import StructuredPiece
+from fastqbd.levels.thin import ThinPiece, coupling
+from fastqbd.options import Options
+from fastqbd.report import Report
+
+METHODS = ("auto", "sweep")
+ENTRYWISE_UP_TO = 600
+
+_PHASES_PER_LINK = 16
+_SPARSE_SHARE = 0.05
+
+
+class Route(NamedTuple):
+    """How to make the pieces, and the name of their representation."""
+
+    descend: Descend
+    representation: str
+
+    def report(self, count: int) -> Report:
+        """The report of a sweep over `count` levels, before it starts."""
+        exact = self.representation in ("dense", "sparse")
+        return Report(self.representation, "sweep", count, 0.0, 0.0, "entrywise" if exact else "normwise", levels=count)
+
+
+def choose_route(rates: LevelRates, count: int, options: Options, tail: Layout | None = None) -> Route:
+    """The route for the first `count` levels, of which the largest has m phases. `tail` is the layout of later ones.
+
+    For ``representation="auto"``, the first line that applies decides:
+
+    =======================================================================  ============================
+    the level can jump, or m is at most 128                                  dense
+    blocks are sparse, and at most m / 16 phases lead up or are led down to  sparse, with nothing dropped
+    m is at most 600, and normwise accuracy was not asked for                dense
+    otherwise                                                                as for a QBD whose U fills
+    =======================================================================  ============================
+    """
+    representation, dense = options.representation, Route(DensePiece, "dense")
+    if rates.longest_jump > 1:
+        if tail is None and representation not in ("auto", "dense"):
+            raise ModelError(f'a chain whose level can jump takes representation="dense", not {representation!r}')
+        return Route(JumpPiece, "dense")
+    if tail is not None:
+        return dense if tail.representation == "dense" else _structured(tail)
+    # Entrywise accuracy has settled "auto" as "dense", but the sparse route delivers it too.
+    if representation == "dense" and options.accuracy != "entrywise":
+        return dense
+    largest = max({min(1, count - 1), count // 2, max(count - 2, 0)}, key=rates.size)
+    size = rates.size(largest)
+    if size <= DENSE_UP_TO and representation in ("auto", "dense"):
+        return dense
+    level = rates.level(largest)
+    if representation in ("auto", "dense"):
+        links = np.count_nonzero(stored(level.local))
+        if links < _SPARSE_SHARE * size**2 and coupling(level.up, level.down) <= size / _PHASES_PER_LINK:
+            return Route(ThinPiece, "sparse")
+        if size <= ENTRYWISE_UP_TO and options.accuracy != "normwise":
+            return dense
+    layout = choose([block for block in level[:3] if block.shape == (size, size)], representation, options.tol, True)
+    return dense if layout.representation == "dense" else _structured(layout)
+
+
+def _structured(layout: Layout) -> Route:
+    return Route(functools.partial(StructuredPiece, functools.partial(_layout_of, layout)), layout.representation)
+
+
+def _layout_of(layout: Layout, size: int) -> Layout:
+    return layout if size == layout.size else Layout(layout.representation, size, layout.threshold)

@@ -1,0 +1,91 @@
+"""R(n) and G(n) of a level-dependent QBD."""
+
+import numpy as np
+
+from fastqbd.blocks.protocol import Array, Block
+from fastqbd.distributions.base import whole_number
+from fastqbd.errors import ConvergenceError, ModelError
+from fastqbd.levels.horizon import FEWEST_LEVELS, Horizon
+from fastqbd.levels.rates import LevelRates
+from fastqbd.levels.route import choose_route
+from fastqbd.levels.stationary import joined_sweep
+from fastqbd.levels.sweep import Sweep, ceiling
+from fastqbd.levels.tail import ReducedTail
+from fastqbd.options import Options
+from fastqbd.report import Report
+
+
+class LevelSolution:
+    """The fundamental matrices of each level, whether or not the chain is stable.
+
+    An infinite chain is killed beyond a truncation, which doubles until the matrix asked for stops changing.
+    """
+
+    def __init__(self, rates: LevelRates, options: Options, max_levels: int | None) -> None:
+        self._rates, self._options = rates, options
+        self._horizon: Horizon | None = None
+        self._coarse: Sweep | None = None
+        if rates.count is not None:
+            self._sweep = self._truncated(rates.count)
+        elif rates.repeats_from is not None:
+            tail = ReducedTail(rates.level(rates.repeats_from), rates.killing, None, options)
+            self._sweep = joined_sweep(rates, tail, options)
+        else:
+            self._horizon = horizon = Horizon(rates, max_levels)
+            count = FEWEST_LEVELS if horizon.escapes else horizon.first_count(rates)
+            self._sweep = self._truncated(horizon.extend(rates, count) or count)
+
+    @property
+    def report(self) -> Report:
+        """How the matrices are computed."""
+        return self._sweep.report
+
+    def G(self, n: int) -> Array | Block:
+        """The probability, by phase, of first reaching level ``n - 1`` from level `n`."""
+        return self._settled(whole_number(n, "the level of G", 1), "G")
+
+    def R(self, n: int) -> Array | Block:
+        """The ratio of successive levels: ``pi[n + 1] = pi[n] @ R(n)``."""
+        return self._settled(whole_number(n, "the level of R") + 1, "R")
+
+    def __repr__(self) -> str:
+        return f"<solution of {self._sweep.count:,} levels: {self.report.representation}, {self.report.accuracy}>"
+
+    def _truncated(self, count: int) -> Sweep:
+        rates = self._rates.upto(count)
+        route = choose_route(rates, count, self._options)
+        return Sweep(rates, count, ceiling(rates, count, killed=True), route, self._options.progress)
+
+    def _settled(self, level: int, name: str) -> Array | Block:
+        horizon = self._horizon
+        while horizon is not None and horizon.end is None:
+            if self._coarse is not None and level < self._coarse.count:
+                earlier, later = (self._matrix(sweep, level, name) for sweep in (self._coarse, self._sweep))
+                if self._agree(earlier, later):
+                    return later
+            if (count := horizon.doubled(self._rates, self._sweep.count)) is None:
+                raise ConvergenceError(
+                    f"{name}({level - (name == 'R')}) is not settled within the limit of {self._sweep.count:,} levels. "
+                    "Raise max_levels, or pass homogeneous_from or levels.",
+                    self.report,
+                )
+            self._coarse, self._sweep = self._sweep, self._truncated(horizon.extend(self._rates, count) or count)
+        return self._matrix(self._sweep, level, name)
+
+    def _agree(self, earlier: Array | Block, later: Array | Block) -> bool:
+        if earlier.shape != later.shape:
+            return False
+        if isinstance(earlier, np.ndarray) and isinstance(later, np.ndarray):
+            return np.allclose(earlier, later, rtol=self._options.tol, atol=1e-300)
+        a, b = (matrix @ np.ones(matrix.shape[1]) for matrix in (earlier, later))
+        return bool(np.abs(a - b).max() <= 100 * self._options.tol * b.max())
+
+    def _matrix(self, sweep: Sweep, level: int, name: str) -> Array | Block:
+        rates, asked = sweep.rates, f"{name}({level - (name == 'R')})"
+        held = min(level, sweep.count - 1) if rates.count is None and rates.repeats_from is not None else level
+        if held >= sweep.count:
+            raise ModelError(f"there is no {asked}: the last level is {sweep.count - 1:,}")
+        if held <= sweep.floor:
+            raise ModelError(f"there is no {asked}: from some phases of level {sweep.floor} the chain never comes down")
+        piece = sweep.piece(held)
+        return piece.g(held) if name == "G" else piece.visits(held, rates.level(level - 1).up)

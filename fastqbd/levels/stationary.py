@@ -1,0 +1,72 @@
+"""The stationary law of a level-dependent chain: finite, repeating from some level on, or truncated."""
+
+import math
+
+from fastqbd.errors import UnstableError
+from fastqbd.levels.adaptive import AdaptiveLaw
+from fastqbd.levels.horizon import first_closed_top
+from fastqbd.levels.law import StateLaw, check_noise, normalized
+from fastqbd.levels.long_chain import LongLaw, is_long
+from fastqbd.levels.mg1 import JumpTail, passage_down
+from fastqbd.levels.rates import LevelRates
+from fastqbd.levels.route import choose_route
+from fastqbd.levels.sweep import Sweep, ceiling
+from fastqbd.levels.tail import ReducedTail, Tail
+from fastqbd.options import Options
+from fastqbd.qbd.drift import PhaseClass, jump_classes
+from fastqbd.qbd.stationary import require_stable, warn_if_nearly_null
+
+
+def stationary(rates: LevelRates, options: Options, max_levels: int | None = None) -> StateLaw:
+    """The law, by the method that suits what is known of the far levels."""
+    if rates.killing is not None:
+        raise UnstableError("there is no stationary law: the chain is killed")
+    if is_long(rates, options):
+        return LongLaw(rates, options)
+    count = rates.count
+    if count is None:
+        if rates.repeats_from is None:
+            return AdaptiveLaw(rates, options, max_levels)
+        if (count := first_closed_top(rates, 0, rates.repeats_from + 1)) is None:
+            classes = jump_classes(rates.level(rates.repeats_from).blocks)
+            require_stable(classes[0].drift)
+            return joined_law(rates, _tail(rates, classes, options), classes, options)
+    sweep = Sweep(rates, count, ceiling(rates, count), choose_route(rates, count, options), options.progress)
+    table, tail = normalized(sweep.climb()[0])
+    check_noise(sweep.report, options.tol)
+    return StateLaw(rates, table, tail, sweep.report, options.tol)
+
+
+def joined_sweep(rates: LevelRates, tail: Tail, options: Options) -> Sweep:
+    """The sweep of the levels below a solved `tail`, and of enough others that no earlier jump passes them."""
+    assert rates.repeats_from is not None
+    count = rates.repeats_from + rates.longest_jump
+    sweep = Sweep(rates, count, tail.above, choose_route(rates, count, options, tail.layout), options.progress)
+    report, solved = sweep.report, tail.report
+    report.method, report.iterations, report.residual = f"sweep and {solved.method}", solved.iterations, solved.residual
+    report.seconds += solved.seconds
+    if solved.accuracy == "normwise":
+        report.accuracy, report.noise_floor = "normwise", solved.noise_floor
+    return sweep
+
+
+def joined_law(rates: LevelRates, tail: Tail, classes: list[PhaseClass], options: Options) -> StateLaw:
+    """The law of a chain whose stable `tail` has these `classes` of phases."""
+    sweep = joined_sweep(rates, tail, options)
+    table, flow = sweep.climb()
+    values, exponent = flow.aligned()
+    condition = classes[0].traffic / -classes[0].drift
+    if sweep.report.noise_floor:
+        sweep.report.noise_floor += (tail.report.noise_floor or 0.0) * math.sqrt(condition)
+        check_noise(sweep.report, options.tol)
+    else:
+        warn_if_nearly_null(condition, options.tol)
+    return StateLaw(rates, *normalized(table, (*tail.onward(values), exponent)), sweep.report, options.tol)
+
+
+def _tail(rates: LevelRates, classes: list[PhaseClass], options: Options) -> Tail:
+    assert rates.repeats_from is not None
+    level = rates.level(rates.repeats_from)
+    if rates.longest_jump == 1:
+        return ReducedTail(level, None, classes, options)
+    return JumpTail(level, classes, *passage_down(level.blocks, None, classes, options), rates.longest_jump)

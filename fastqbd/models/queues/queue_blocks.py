@@ -1,0 +1,63 @@
+"""The blocks of the BMAP/PH/c/K queue. The level counts the customers; the phase is (arrival phase, servers' state)."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd.blocks.choice import DENSE_UP_TO
+from fastqbd.blocks.matrices import dense, with_diagonal
+from fastqbd.blocks.protocol import Array, Matrix
+from fastqbd.models.queues.servers import ServerPool
+
+
+class QueueBlocks:
+    """`arrivals` holds the matrices of the BMAP. A batch that does not fit is turned away if `whole`, or else cut."""
+
+    def __init__(self, arrivals: Array, pool: ServerPool, servers: int, capacity: int | None, whole: bool) -> None:
+        self.arrivals, self.pool, self.servers, self.capacity, self._whole = arrivals, pool, servers, capacity, whole
+        self.largest_batch = int(np.flatnonzero(arrivals.any(axis=(1, 2)))[-1])
+        self._known: dict[tuple[Any, ...], Matrix] = {}
+
+    def admitted(self, n: int) -> Array:
+        """How many of a batch of each size, from 0 up, get in when `n` customers are present."""
+        sizes = np.arange(len(self.arrivals))
+        room = len(sizes) if self.capacity is None else min(self.capacity - n, len(sizes))
+        return np.where(sizes <= room, sizes, 0 if self._whole else room)
+
+    def down(self, n: int) -> Matrix:
+        return self.block(n, n - 1)
+
+    def local(self, n: int) -> Matrix:
+        return self.block(n, n)
+
+    def up(self, n: int) -> Matrix:
+        return self.block(n, n + 1)
+
+    def block(self, i: int, j: int) -> Matrix:
+        """The rates from level `i` to level `j`, off the diagonal."""
+        room = None if self.capacity is None else min(self.capacity - i, len(self.arrivals))
+        key = min(i, self.servers + 1), j - i, room
+        if key not in self._known:
+            self._known[key] = self._built(i, j)
+        return self._known[key]
+
+    def _built(self, i: int, j: int) -> Matrix:
+        pool, busy, same = self.pool, min(i, self.servers), np.eye(self.arrivals.shape[1])
+        if j < i:
+            return _kron(same, pool.turnover() if i > self.servers else pool.ends(i))
+        arriving = self.arrivals[self.admitted(i) == j - i].sum(axis=0)
+        if j == i:
+            return _kron(with_diagonal(arriving, 0.0), self._identity(busy)) + _kron(same, pool.moves(busy))
+        begun = pool.starts(busy) if busy < self.servers else self._identity(busy)
+        for more in range(busy + 1, min(j, self.servers)):
+            begun = begun @ pool.starts(more)
+        return _kron(arriving, begun)
+
+    def _identity(self, busy: int) -> Matrix:
+        size = self.pool.size(busy)
+        return np.eye(size) if size <= DENSE_UP_TO else sp.eye_array(size, format="csr")
+
+
+def _kron(a: Array, b: Matrix) -> Matrix:
+    return np.kron(a, dense(b)) if len(a) * max(b.shape) <= DENSE_UP_TO else sp.csr_array(sp.kron(a, b))

@@ -1,0 +1,76 @@
+"""Identical servers with phase-type service, described by how many are in each phase."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import dense, with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.phase_type import PH
+
+_BYTES_PER_COUNT = 200
+
+
+class ServerPool:
+    """The rates among the states of up to `servers` busy servers. Each method takes the number that are busy."""
+
+    def __init__(self, service: PH, servers: int) -> None:
+        self._service, self._servers, order = service, servers, service.order
+        work = f"Counting {servers:,} servers in {order:,} phases"
+        memory.require(_BYTES_PER_COUNT * order * min(math.comb(servers + order, order), 10**30), work)
+        self._moves = with_diagonal(dense(service.generator), 0.0)
+        self._joins: dict[int, tuple[Array, Array]] = {}
+
+    def size(self, busy: int) -> int:
+        """The number of states."""
+        return math.comb(busy + self._service.order - 1, busy)
+
+    def starts(self, busy: int) -> sp.csr_array:
+        """The probabilities of the states after one more service begins."""
+        joined, _ = self._join(busy)
+        weights = np.broadcast_to(self._service.initial / self._service.initial.sum(), joined.shape)
+        return _matrix(weights, np.arange(len(joined))[:, None], joined, (len(joined), self.size(busy + 1)))
+
+    def ends(self, busy: int) -> sp.csr_array:
+        """The rates at which a service ends, and leaves one server fewer busy."""
+        joined, counts = self._join(busy - 1)
+        shape = self.size(busy), len(joined)
+        return _matrix(counts * self._service.exits, joined, np.arange(len(joined))[:, None], shape)
+
+    def moves(self, busy: int) -> sp.csr_array:
+        """The rates at which a server changes phase."""
+        if not busy:
+            return sp.csr_array((1, 1))
+        joined, counts = self._join(busy - 1)
+        i, j = self._moves.nonzero()
+        return _matrix(counts[:, i] * self._moves[i, j], joined[:, i], joined[:, j], (self.size(busy),) * 2)
+
+    def turnover(self) -> sp.csr_array:
+        """The rates at which a service ends and the next begins, with all servers busy."""
+        return self.ends(self._servers) @ self.starts(self._servers - 1)
+
+    def _join(self, busy: int) -> tuple[Array, Array]:
+        """For each state and phase, the state with one more server in that phase, and how many are then in it."""
+        if busy not in self._joins:
+            order = self._service.order
+            numbers = {state: number for number, state in enumerate(_states(busy + 1, order))}
+            states = _states(busy, order)
+            joined = [[numbers[(*s[:k], s[k] + 1, *s[k + 1 :])] for k in range(order)] for s in states]
+            self._joins[busy] = np.array(joined), np.array(states) + 1.0
+        return self._joins[busy]
+
+
+def _states(busy: int, order: int) -> list[tuple[int, ...]]:
+    """All the ways to spread `busy` servers over the phases, starting with all in the first."""
+    if order == 1:
+        return [(busy,)]
+    bars = itertools.combinations(range(busy + order - 1), order - 1)
+    return [tuple(b - a - 1 for a, b in itertools.pairwise((-1, *cut, busy + order - 1))) for cut in bars][::-1]
+
+
+def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_array:
+    values, rows, columns = np.broadcast_arrays(values, rows, columns)
+    return sp.csr_array((values[values > 0], (rows[values > 0], columns[values > 0])), shape=shape)
