@@ -1,0 +1,232 @@
+"""The stationary law of a fluid level and its phase: atoms at the thresholds, and a density between them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import as_array, as_vector
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.base import ENTRYWISE_REMEDY, warn_if_noise
+from fastqbd.distributions.continuous import ContinuousDistribution
+from fastqbd.errors import ModelError
+from fastqbd.report import Report
+
+
+class Density(ABC):
+    """The density within one regime, with levels counted from the regime's bottom."""
+
+    first_moment: float | None = None
+    """The integral of the level, where the solve gave it for nothing."""
+    decay_exponent: float = math.inf
+
+    @abstractmethod
+    def values(self, question: str, x: Array, by_phase: bool) -> Array:
+        """The density ("pdf"), or the regime's mass below ("cdf") or above ("sf") each of `x`."""
+
+    @abstractmethod
+    def moments(self, order: int) -> Array:
+        """The integrals of the powers 0 to `order` of the level, by phase, in extended precision."""
+
+    def far_logsf(self, x: Array) -> Array | None:
+        """The logarithm of the mass above `x`, if it can be had where that underflows."""
+        return None
+
+    def noise(self) -> float:
+        """The absolute error that `values` adds to that of the solve."""
+        return 0.0
+
+
+def shifted_moments(moments: Array, shift: Any) -> Array:
+    """The moments of ``shift + X``, from those of X along the first axis, by Pascal's triangle."""
+    moments = moments.copy()
+    for done in range(1, len(moments)):
+        moments[done:] += shift * moments[done - 1 : -1]
+    return moments
+
+
+class FluidDistribution(ContinuousDistribution):
+    """The law of the level of a fluid queue, with the methods of ``scipy.stats``.
+
+    ``cdf`` includes the atoms and ``pdf`` does not. At a threshold, ``pdf`` is that of the regime above, and at the
+    top, of the regime below.
+
+    Attributes
+    ----------
+    report : how the law was found, and which accuracy it promises.
+    """
+
+    def __init__(
+        self,
+        thresholds: Array,
+        atoms: Array,
+        masses: Array,
+        densities: Sequence[Density | None],
+        report: Report,
+        factors: Array | None = None,
+    ) -> None:
+        """`atoms` has a row for each finite threshold. `factors`, if given, multiply each phase of `densities`."""
+        self._thresholds, self._atom_table, self._masses = thresholds, atoms, masses
+        self._densities, self._factors = densities, factors
+        self.report = report
+
+    @property
+    def decay_exponent(self) -> float:
+        """The rate at which the far tail falls, ``-lim log sf(x) / x``. It is ``inf`` if the level is bounded."""
+        top = self._densities[-1]
+        return math.inf if top is None else top.decay_exponent
+
+    def atom(self, x: Any) -> Array:
+        """The probability, by phase, that the level is exactly `x`."""
+        points = as_array(x, "x")
+        if np.isnan(points).any():
+            raise ModelError("atom needs numbers, but x holds NaN")
+        nearest = np.minimum(self._thresholds.searchsorted(points), len(self._atom_table) - 1)
+        values = self._atom_table[nearest] * (self._thresholds[nearest] == points)[..., None]
+        self._warn_if_noise(values[values > 0], "atom")
+        return values
+
+    def phases(self) -> Array:
+        """The law of the phase."""
+        values = self._finite_mass(True)
+        self._warn_if_noise(values[values > 0], "phases")
+        return values
+
+    def regime_mass(self, by_phase: bool = False) -> Array:
+        """The probability of each regime, without the atoms at its ends."""
+        values = (self._phase_masses if by_phase else self._masses).copy()
+        self._warn_if_noise(values[values > 0], "regime_mass")
+        return values
+
+    def weighted(self, weights: Any) -> "FluidDistribution":
+        """The law seen by an observer who looks at the rate ``weights[phase]``. Zeros and ones condition on phases."""
+        factors = as_vector(weights, "weights", self._atom_table.shape[1])
+        total = float(self._finite_mass(True) @ factors)
+        if (factors < 0).any() or not total > 0:
+            raise ModelError("weights must not be negative, and one must be positive in a phase that recurs")
+        factors /= total
+        report = Report(**self.report.asdict())
+        if report.noise_floor:
+            report.noise_floor *= float(factors.max())
+        atoms, masses = self._atom_table * factors, self._phase_masses @ factors
+        factors = factors if self._factors is None else factors * self._factors
+        return FluidDistribution(self._thresholds, atoms, masses, self._densities, report, factors)
+
+    def __repr__(self) -> str:
+        regimes = f", {len(self._masses):,} regimes" if len(self._masses) > 1 else ""
+        return (
+            f"<FluidDistribution: {self._atom_table.shape[1]:,} phases{regimes}, mean {self._typical(0.0):.6g}, "
+            f"empty with probability {self._atom_table[0].sum():.6g}>"
+        )
+
+    @cached_property
+    def _phase_masses(self) -> Array:
+        masses = np.zeros((len(self._masses), self._atom_table.shape[1]))
+        for regime, density in enumerate(self._densities):
+            if density is not None:
+                masses[regime] = np.maximum(density.moments(0)[0], 0.0)
+        return masses if self._factors is None else masses * self._factors
+
+    def _outside(self, question: str, by_phase: bool) -> Array:
+        """For each regime, and then for the levels from the top on, the mass wholly below or wholly above it."""
+        atoms = self._atom_table if by_phase else self._atom_table.sum(axis=1)
+        parts = np.zeros((2 * len(self._masses) + 2, *atoms.shape[1:]))
+        parts[: 2 * len(atoms) : 2], parts[1:-1:2] = atoms, self._phase_masses if by_phase else self._masses
+        if question == "cdf":
+            return parts.cumsum(axis=0)[::2]
+        return np.concatenate([parts[::-1].cumsum(axis=0)[::-1][2::2], parts[-1:]])
+
+    def _values(self, question: str, x: Array, by_phase: bool) -> Array:
+        size, count = self._atom_table.shape[1], len(self._masses)
+        memory.require(32 * len(x) * size, f"A law of {size:,} phases at {len(x):,} levels")
+        regimes = self._thresholds.searchsorted(x, "right") - 1
+        if question == "pdf":
+            regimes[x == self._thresholds[-1]] = count - 1
+            values = np.zeros((len(x), size) if by_phase else len(x))
+        else:
+            values = self._outside(question, by_phase)[regimes]
+        for regime in set(regimes.tolist()) - {count}:
+            if (density := self._densities[regime]) is not None:
+                inside = regimes == regime
+                part = density.values(
+                    question, x[inside] - self._thresholds[regime], by_phase or self._factors is not None
+                )
+                if self._factors is not None:
+                    part = part * self._factors if by_phase else part @ self._factors
+                values[inside] += part
+        return values
+
+    def _pdf(self, x: Array, by_phase: bool) -> Array:
+        return self._values("pdf", x, by_phase)
+
+    def _cdf(self, x: Array, by_phase: bool) -> Array:
+        return self._values("cdf", x, by_phase)
+
+    def _sf(self, x: Array, by_phase: bool) -> Array:
+        return self._values("sf", x, by_phase)
+
+    def _far_logsf(self, x: Array) -> Array:
+        top, bottom = self._densities[-1], self._thresholds[-2]
+        if top is not None and self._factors is None and (above := x >= bottom).any():
+            logarithms = top.far_logsf(x[above] - bottom)
+            if logarithms is not None:
+                values = np.empty(len(x))
+                values[above], values[~above] = logarithms, super()._far_logsf(x[~above])
+                return values
+        return super()._far_logsf(x)
+
+    def _finite_mass(self, by_phase: bool) -> Any:
+        return self._atom_table.sum(axis=0) + self._phase_masses.sum(axis=0) if by_phase else 1.0
+
+    def _typical(self, otherwise: float = 1.0) -> float:
+        return math.ldexp(*self._moment(1)) or otherwise
+
+    def _atoms(self) -> list[tuple[float, float]]:
+        masses = self._atom_table.sum(axis=1)
+        return [(float(self._thresholds[k]), float(masses[k])) for k in np.flatnonzero(masses) if k]
+
+    def _largest(self) -> float:
+        tops = [k + 1 for k, density in enumerate(self._densities) if density is not None]
+        return float(self._thresholds[max([0, *tops, *np.flatnonzero(self._atom_table.any(axis=1))])])
+
+    def _moments(self, order: int) -> Array:
+        places = self._thresholds.astype(np.longdouble)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = places[: len(self._atom_table)] ** np.arange(order + 1)[:, None] @ self._atom_table.sum(axis=1)
+            for bottom, density in zip(places, self._densities, strict=False):
+                if density is not None:
+                    moments = density.moments(order)
+                    total += shifted_moments(
+                        moments.sum(1) if self._factors is None else moments @ self._factors, bottom
+                    )
+        if not np.isfinite(total).all():
+            raise OverflowError(f"moment {order} is too large even for extended precision")
+        return total / total[0]
+
+    def _moment(self, order: int) -> tuple[float, int]:
+        only = self._densities[0] if order == 1 == len(self._densities) and self._factors is None else None
+        if only is not None and only.first_moment is not None:
+            return only.first_moment, 0
+        value, exponent = np.frexp(self._moments(order)[order])
+        return max(float(value), 0.0), int(exponent)
+
+    def _variance(self) -> tuple[float, int]:
+        _, first, second = self._moments(2)
+        value, exponent = np.frexp(second - first * first)
+        return max(float(value), 0.0), int(exponent)
+
+    def _check_noise(self, question: str, x: Array, values: Array) -> None:
+        if self.report.noise_floor:
+            top = self._densities[-1]
+            extra = top.noise() if top is not None and (question == "pdf" or x.any()) else 0.0
+            unit = 1 / self._typical() if question == "pdf" else 1.0
+            self._warn_if_noise(values[x < self._largest()], question, unit, extra)
+
+    def _warn_if_noise(self, values: Array, question: str, unit: float = 1.0, extra: float = 0.0) -> None:
+        if self.report.noise_floor:
+            remedy = 'Use method="doubling".' if self.report.method == "schur" else ENTRYWISE_REMEDY
+            warn_if_noise(values, (self.report.noise_floor + extra) * unit, question, remedy)

@@ -1,0 +1,42 @@
+"""Keywords for `fastqbd.FluidQueue` and `fastqbd.MultiRegimeFluidQueue`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd.blocks.matrices import row_sums, with_diagonal
+
+
+def fluid(phases: int, load: float = 0.9, seed: int = 0) -> dict[str, Any]:
+    """A dense symmetric random generator. Half the drifts are positive, and total `load` times the negative ones."""
+    rng = np.random.default_rng(seed)
+    rates = rng.random((phases, phases))
+    rates = with_diagonal(rates + rates.T, 0.0)
+    drift, half = rng.uniform(0.5, 1.5, phases), phases // 2
+    drift[:half] *= load * drift[half:].sum() / drift[:half].sum()
+    drift[half:] *= -1
+    return {"generator": with_diagonal(rates, -row_sums(rates)), "drift": drift}
+
+
+def sources(count: int, on_rate: float = 0.4, off_rate: float = 1.0, margin: float = 2.0) -> dict[str, Any]:
+    """On-off sources of unit flow, served at `margin` standard deviations above their mean. The phase counts those on.
+
+    This is the model of Anick, Mitra and Sondhi (1982).
+    """
+    on, share = np.arange(count + 1.0), on_rate / (on_rate + off_rate)
+    rates = sp.diags_array([off_rate * on[1:], on_rate * (count - on[:-1])], offsets=[-1, 1], format="csr")
+    service = count * share + margin * math.sqrt(count * share * (1 - share))
+    return {"generator": with_diagonal(rates, -row_sums(rates)), "drift": on - service}
+
+
+def regimes(phases: int, count: int, seed: int = 0) -> dict[str, Any]:
+    """`fluid` in `count` regimes of unit width, the positive drifts falling from 1.3 to 0.7 times their size."""
+    model = fluid(phases, seed=seed)
+    drift = model["drift"]
+    return {
+        "thresholds": np.arange(count + 1.0),
+        "generators": [model["generator"]] * count,
+        "drifts": [np.where(drift > 0, factor * drift, drift) for factor in np.linspace(1.3, 0.7, count)],
+    }

@@ -1,0 +1,163 @@
+"""A server that picks its speed by how long the job has waited.
+
+The model is that of Tunc and Akar, "Performance modeling of delay-based dynamic speed scaling" (2016).
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fastqbd.blocks.matrices import as_array, as_vector
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import positive_number
+from fastqbd.distributions.fluid import FluidDistribution
+from fastqbd.errors import ModelError, UnstableError
+from fastqbd.fluid.stationary import require_room
+from fastqbd.processes.multi_regime import MultiRegimeFluidQueue
+
+
+class BestPolicy(NamedTuple):
+    """The knee ``(delay, rate)`` of the best piecewise linear policy, and its model."""
+
+    knee: tuple[float, float]
+    model: "SpeedScaling"
+
+
+class SpeedScaling:
+    """Poisson jobs, served in order at an exponential rate that depends on their delay when service begins.
+
+    The level is the time that the job in service has spent in the system. It rises in phase k, service at rate k.
+    In the last phase it falls, by the gap to the next arrival.
+
+    Parameters
+    ----------
+    arrival_rate : of the jobs.
+    service_rates : one more than the thresholds. A last rate of ``inf`` makes the jobs that wait so long abandon.
+    thresholds : the increasing delays at which the next rate takes over.
+    powers : drawn at each rate. By default, its square.
+    idle_power : drawn when there is no job.
+
+    Attributes
+    ----------
+    process : the `MultiRegimeFluidQueue`.
+    """
+
+    def __init__(
+        self, *, arrival_rate: float, service_rates: Any, thresholds: Any, powers: Any = None, idle_power: float = 0.0
+    ) -> None:
+        self.arrival_rate = positive_number(arrival_rate, "arrival_rate")
+        self.thresholds = np.atleast_1d(as_array(thresholds, "thresholds"))
+        self.service_rates = rates = np.atleast_1d(as_array(service_rates, "service_rates"))
+        levels = np.concatenate([[0.0], self.thresholds.ravel(), [math.inf]])
+        if self.thresholds.ndim != 1 or not (levels[1:] > levels[:-1]).all():
+            raise ModelError(f"thresholds must be positive, finite and increasing, not {self.thresholds.tolist()}")
+        count = len(levels) - 1
+        if rates.shape != (count,):
+            raise ModelError(f"service_rates must hold {count} rates, one more than the thresholds, not {rates.size}")
+        if not (rates > 0).all() or np.isinf(rates[: max(count - 1, 1)]).any():
+            raise ModelError(
+                f"service_rates must be positive, and only the last of several may be inf: {rates.tolist()}"
+            )
+        self._served = served = np.isfinite(rates)
+        self.powers = np.where(served, rates, 0.0) ** 2 if powers is None else as_vector(powers, "powers", count)
+        self.idle_power = float(as_vector(idle_power, "idle_power", 1)[0])
+        if min(self.powers.min(), self.idle_power) < 0:
+            raise ModelError("powers and idle_power must not be negative")
+
+        require_room(count, count + 1)
+        generators = np.zeros((count, count + 1, count + 1))
+        generators[:, :-1, -1] = np.where(served, rates, 1.0)  # No job ever starts at an infinite rate.
+        generators[np.arange(count), -1, np.arange(count)] = self.arrival_rate * served
+        drifts = np.tile(np.append(np.ones(count), -1.0), (count, 1))
+        self.process = MultiRegimeFluidQueue(
+            thresholds=levels, generators=generators, drifts=drifts, fill_diagonal=True
+        )
+
+    @classmethod
+    def piecewise_linear(
+        cls, *, arrival_rate: float, deadline: float, steps: int, knee: Any, max_rate: float = 1.0, **power: Any
+    ) -> Self:
+        """The paper's policy: the rate follows two lines, from (0, 0) to ``knee = (delay, rate)`` to the deadline.
+
+        The delays up to `deadline` are cut into `steps` equal regimes, each served at the rate of its upper end, and
+        the last at `max_rate`. Later jobs abandon. `power` holds ``powers`` and ``idle_power``.
+        """
+        deadline, max_rate = positive_number(deadline, "deadline"), positive_number(max_rate, "max_rate")
+        delay, rate = as_vector(knee, "knee", 2)
+        if not (0 <= delay <= deadline and 0 < rate <= max_rate):
+            raise ModelError(f"knee must be a delay in [0, {deadline:g}] and a rate in (0, {max_rate:g}], not {knee!r}")
+        thresholds = np.linspace(0.0, deadline, whole_number(steps, "steps", 1) + 1)[1:]
+        rates = np.interp(thresholds[:-1], [0.0, delay, deadline], [0.0, rate, max_rate])
+        return cls(
+            arrival_rate=arrival_rate, service_rates=[*rates, max_rate, math.inf], thresholds=thresholds, **power
+        )
+
+    @classmethod
+    def best_policy(
+        cls,
+        *,
+        arrival_rate: float,
+        deadline: float,
+        steps: int,
+        blocking_limit: float,
+        max_rate: float = 1.0,
+        idle_power: float = 0.0,
+    ) -> BestPolicy:
+        """The `piecewise_linear` policy of least mean power that blocks at most `blocking_limit` of the jobs.
+
+        Power is the square of the rate. Every knee is tried on the grid of `steps` parts of deadline and `max_rate`.
+        """
+        limit, steps = positive_number(blocking_limit, "blocking_limit"), whole_number(steps, "steps", 1)
+        fixed = {"arrival_rate": arrival_rate, "deadline": deadline, "max_rate": max_rate, "idle_power": idle_power}
+        best, least_power, least_blocking = None, math.inf, 1.0
+        for delay in np.linspace(0.0, positive_number(deadline, "deadline"), steps + 1).tolist():
+            for rate in np.linspace(0.0, positive_number(max_rate, "max_rate"), steps + 1)[1:].tolist():
+                model = cls.piecewise_linear(steps=steps, knee=(delay, rate), **fixed)
+                least_blocking = min(least_blocking, model.blocking_probability())
+                if model.blocking_probability() <= limit and model.mean_power() < least_power:
+                    best, least_power = BestPolicy((delay, rate), model), model.mean_power()
+        if best is None:
+            raise ModelError(f"no policy blocks as few as {limit:g} of the jobs: the best blocks {least_blocking:.6g}")
+        return best
+
+    def delay(self, **options: Any) -> FluidDistribution:
+        """The work that an arrival finds, which is its wait unless it abandons. `options` are those of the process."""
+        if self.service_rates[-1] <= self.arrival_rate:
+            raise UnstableError(
+                f"the delay grows without bound: jobs arrive at rate {self.arrival_rate:g}, and the last service rate "
+                f"is only {self.service_rates[-1]:g}",
+                self.arrival_rate / self.service_rates[-1] - 1,
+            )
+        return self.process.stationary(**options).weighted(np.append(np.zeros(len(self.service_rates)), 1.0))
+
+    def rate_shares(self) -> Array:
+        """The share of the jobs that get each service rate."""
+        return self._shares[1].copy()
+
+    def blocking_probability(self) -> float:
+        """The share of the jobs whose delay passes the last threshold. They abandon if the last rate is ``inf``."""
+        return float(self._shares[1][-1]) if len(self.thresholds) else 0.0
+
+    def mean_power(self) -> float:
+        """The power drawn, averaged over time."""
+        idle, shares = self._shares
+        return float(idle * self.idle_power + self.arrival_rate * (shares / self.service_rates) @ self.powers)
+
+    def __repr__(self) -> str:
+        rates = self.service_rates[self._served]
+        ending = f"abandonment at {self.thresholds[-1]:g}" if not self._served[-1] else "no abandonment"
+        return (
+            f"<SpeedScaling: arrival rate {self.arrival_rate:g}, {len(rates):,} service rates from {rates[0]:g} to "
+            f"{rates[-1]:g}, {ending}>"
+        )
+
+    @cached_property
+    def _shares(self) -> tuple[float, Array]:
+        """The probability of an idle server, and `rate_shares`."""
+        delay = self.delay()
+        idle, shares = float(delay.atom(0.0).sum()), delay.regime_mass()
+        shares[0] += idle
+        return idle, shares

@@ -1,0 +1,249 @@
+"""`FluidQueue`: a level that moves at a speed set by a Markov chain."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fastqbd.blocks.choice import DENSE_UP_TO, choose
+from fastqbd.blocks.matrices import as_array, as_vector, dense, row_sums, scale_rows
+from fastqbd.blocks.protocol import Array, Matrix
+from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.fluid import Density, FluidDistribution
+from fastqbd.errors import ModelError
+from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
+from fastqbd.fluid.recurrence import unstable
+from fastqbd.fluid.returns import METHODS, check_method
+from fastqbd.fluid.solution import DenseReturns, FluidSolution, Returns
+from fastqbd.fluid.stationary import require_room, stationary
+from fastqbd.fluid.structured import StructuredReturns
+from fastqbd.fluid.unbounded import UnboundedDensity
+from fastqbd.options import Options, checked_options
+from fastqbd.processes import fluid_input
+from fastqbd.processes.rows import check_flags
+from fastqbd.qbd.drift import PhaseClass, recurrence
+from fastqbd.qbd.solver import unit_scale
+
+
+class FluidQueue:
+    """A buffer whose level changes at the rate ``drift[phase]``, where the phase is a Markov chain.
+
+    Parameters
+    ----------
+    generator : of the phase: an array, nested lists or a SciPy sparse matrix. All input is checked and copied.
+    drift : one number for each phase, in any order of signs, zeros included.
+    inflow, outflow : in place of `drift`, the rates at which fluid comes and can leave: a number, or one a phase.
+    capacity : the top of the buffer. What does not fit is lost.
+    boundary_generator : the generator while the buffer is empty. By default, `generator`.
+    fill_diagonal : compute the generators' diagonals from the other entries.
+
+    Raises
+    ------
+    ModelError : for a wrong shape, a negative or missing rate, or a row that does not sum to 0.
+
+    Examples
+    --------
+    >>> round(FluidQueue(generator=[[-1, 1], [3, -3]], drift=[-1, 1]).stationary().mean(), 12)
+    0.25
+    """
+
+    time = "continuous"
+
+    def __init__(
+        self,
+        *,
+        generator: Any,
+        drift: Any = None,
+        inflow: Any = None,
+        outflow: Any = None,
+        capacity: float | None = None,
+        boundary_generator: Any = None,
+        fill_diagonal: bool = False,
+    ) -> None:
+        check_flags(None, fill_diagonal)
+        if (drift is None) == (inflow is None) or (inflow is None) != (outflow is None):
+            raise ModelError("give either drift, or both inflow and outflow")
+        fill = bool(fill_diagonal)
+        self._flows: tuple[Array, Array] | None = None
+        if quick := fluid_input.quick_stacks((generator,), (drift,), fill):
+            self._generator, self._drift = quick[0][0], quick[1][0]
+        else:
+            self._generator = fluid_input.checked_generator(generator, "generator", fill)
+            size = self._generator.shape[0]
+            if drift is None:
+                self._flows = _flow(inflow, "inflow", size), _flow(outflow, "outflow", size)
+                drift = self._flows[0] - self._flows[1]
+            self._drift = fluid_input.phase_vector(drift, "drift", size)
+        self._capacity = math.inf if capacity is None else _checked_capacity(capacity)
+        self._boundary: Matrix | None = None
+        if boundary_generator is not None:
+            size = len(self._drift)
+            self._boundary = fluid_input.checked_generator(boundary_generator, "boundary_generator", fill, size)
+        self._solved: dict[tuple[object, ...], Returns] = {}
+
+    @property
+    def mean_drift(self) -> float:
+        """The drift averaged over the phases: the largest, if they have several closed classes.
+
+        It is 0 when rounding could explain it.
+        """
+        return self._classes[0].drift
+
+    @property
+    def recurrence(self) -> str:
+        """``"positive"``, ``"null"`` or ``"transient"``. With a capacity it is positive."""
+        return recurrence(self.mean_drift) if self._capacity == math.inf else "positive"
+
+    def solve(
+        self,
+        *,
+        tol: float = 1e-12,
+        representation: str = "auto",
+        accuracy: str = "auto",
+        method: str = "auto",
+        progress: bool | None = None,
+    ) -> FluidSolution:
+        """The matrices ``Psi``, ``Psi_hat``, ``K`` and ``U``, stable or not. They ignore the capacity.
+
+        Parameters
+        ----------
+        tol : the error allowed, relative to each entry or to the largest, as ``report.accuracy`` says.
+        representation : ``"dense"``, ``"banded"`` or ``"hierarchical"``; ``"auto"`` picks by size, band and rank.
+        accuracy : ``"entrywise"`` is delivered, on dense phases, or raises.
+        method : ``"doubling"``, the default, which on structured blocks is the cyclic reduction that it equals; or
+            ``"schur"``, which loses tiny entries.
+        progress : whether to draw a bar. By default a long solve draws one on a terminal.
+
+        Raises
+        ------
+        ConvergenceError, ResourceError
+        """
+        options = _options(tol, representation, accuracy, method, progress)
+        return FluidSolution(self._returns(options), partial(self._returns, options, True))
+
+    def stationary(
+        self,
+        *,
+        tol: float = 1e-12,
+        representation: str = "auto",
+        accuracy: str = "auto",
+        method: str = "auto",
+        progress: bool | None = None,
+    ) -> FluidDistribution:
+        """The stationary law of the level and the phase. The options are those of `solve`. A capacity makes it dense.
+
+        Raises
+        ------
+        UnstableError : if there is no capacity and the mean drift is not negative.
+        ModelError : if the law is not unique.
+        """
+        options = _options(tol, representation, accuracy, method, progress)
+        if self._capacity == math.inf and self._is_structured(options) and len(self._classes) == 1:
+            if self.mean_drift >= 0:
+                raise unstable(self.mean_drift, int(self._classes[0].states[0]))
+            returns = self._returns(options)
+            assert isinstance(returns, StructuredReturns)
+            return returns.stationary(self._classes[0], self._boundary)
+        return self._dense_law(options)[0]
+
+    def loss_fraction(self, **options: Any) -> float:
+        """The share of the inflow that a full buffer loses. `options` are those of `stationary`.
+
+        A queue given by `drift` alone has the positive drifts as its inflow.
+        """
+        if self._capacity == math.inf:
+            raise ModelError("loss_fraction needs a capacity: without one, nothing is lost")
+        law, excess = self.stationary(**options), np.maximum(self._drift, 0.0)
+        lost = law.atom(self._capacity) @ excess
+        return float(lost and lost / (law.phases() @ (excess if self._flows is None else self._flows[0])))
+
+    def sojourn_time(self, *, tol: float = 1e-12, progress: bool | None = None) -> AbsorptionTime:
+        """The time that a drop of the inflow spends in the buffer, first in first out.
+
+        It needs `inflow` and `outflow`, and no capacity. The law is phase-type, and right in each entry. Its order is
+        the number of phases times the number that rise.
+        """
+        if self._flows is None:
+            raise ModelError("sojourn_time needs inflow= and outflow= in place of drift=, which gives only their gap")
+        if self._capacity < math.inf:
+            raise ModelError("sojourn_time needs a buffer with no capacity")
+        law, density = self._dense_law(_options(tol, "dense", "auto", "auto", progress))
+        if not law.phases() @ self._flows[0] > 0:
+            raise ModelError("no fluid flows in, so there is no sojourn time")
+        if not isinstance(density, UnboundedDensity):
+            return AbsorptionTime(np.zeros(1), np.zeros((1, 1)), np.ones(1), atom=1.0, report=law.report)
+        return density.draining_time(self._generator, *self._flows, law.atom(0.0), law.report)
+
+    def __repr__(self) -> str:
+        phases = self._classes[0]
+        flows = self._flows or (np.maximum(self._drift, 0.0), np.maximum(-self._drift, 0.0))
+        rise, fall = (phases.law @ flow[phases.states] for flow in flows)
+        load = f", load {rise / fall:.6g}" if fall else ""
+        capacity = f", capacity {self._capacity:g}" if self._capacity < math.inf else ""
+        return (
+            f"<FluidQueue: {len(self._drift):,} phases ({np.count_nonzero(self._drift > 0):,} rising), "
+            f"mean drift {phases.drift:.6g}{load}{capacity}>"
+        )
+
+    @cached_property
+    def _classes(self) -> list[PhaseClass]:
+        return drift_classes(self._generator, self._drift)
+
+    def _is_structured(self, options: Options) -> bool:
+        if options.representation == "auto":
+            if len(self._drift) <= DENSE_UP_TO or options.method == "schur":
+                return False
+            if self._suggested_representation == "dense":
+                return False
+        elif options.representation == "dense":
+            return False
+        return bool(self._drift.min() < 0 < self._drift.max())
+
+    @cached_property
+    def _suggested_representation(self) -> str:
+        return choose([scale_rows(self._generator, unit_scale(row_sums(self._generator)))]).representation
+
+    def _returns(self, options: Options, reverse: bool = False) -> Returns:
+        key = options[:4], reverse
+        if key not in self._solved:
+            for found in self._classes:
+                if not found.traffic:
+                    raise frozen(found.states[0])
+            drift = -self._drift if reverse else self._drift
+            if self._is_structured(options):
+                self._solved[key] = StructuredReturns(self._generator, drift, options)
+            else:
+                require_room(1, len(drift))
+                moving = moving_phases(dense(self._generator), drift, np.ones(len(drift), bool))
+                recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
+                self._solved[key] = DenseReturns(moving, recurrent, options)
+        return self._solved[key]
+
+    def _dense_law(self, options: Options) -> tuple[FluidDistribution, Density | None]:
+        require_room(1, len(self._drift))
+        generators, drifts = dense(self._generator)[None], self._drift[None]
+        edges, edge_drifts = generators if self._boundary is None else dense(self._boundary)[None], drifts
+        if self._capacity < math.inf:
+            edges, edge_drifts = np.concatenate([edges, generators]), np.concatenate([drifts, drifts])
+        return stationary(Regimes(np.array([0.0, self._capacity]), generators, drifts, edges, edge_drifts), options)
+
+
+def _options(tol: Any, representation: Any, accuracy: Any, method: Any, progress: Any) -> Options:
+    options = checked_options(tol, representation, accuracy, method, progress, METHODS)
+    check_method(options)
+    return options
+
+
+def _flow(value: Any, name: str, size: int) -> Array:
+    rates = as_vector(value, name, size)
+    if (rates < 0).any():
+        raise ModelError(f"{name} must not be negative, but it is {rates.min():.12g} in phase {rates.argmin()}")
+    return rates
+
+
+def _checked_capacity(value: Any) -> float:
+    capacity = as_array(value, "capacity")
+    if capacity.ndim or isinstance(value, bool) or not capacity > 0:
+        raise ModelError(f"capacity must be a positive number or None, not {value!r}")
+    return float(capacity)
