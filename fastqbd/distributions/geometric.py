@@ -4,13 +4,14 @@ import copy
 import math
 import threading
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.protocol import Array, Block
+from fastqbd.blocks.protocol import Array, Block, Matrix
 from fastqbd.distributions.scaled import Scaled, ldexp, power_moment
 
 # A square of a large R costs as much as some hundreds of steps, so short hops are walked.
@@ -39,6 +40,29 @@ class Ratio(Protocol):
         """Minus the logarithm of the rate at which ``first @ R**j`` shrinks."""
 
 
+class SavedRatio:
+    """A `Ratio` from a file. Without the `sums` ``R + R**2 + ...``, they come from the factors of ``I - R``."""
+
+    def __init__(self, matrix: Block, sums: Array | None, readout: Matrix, decay: float) -> None:
+        self._matrix, self._readout, self._decay = matrix, readout, decay
+        self._sums = matrix.factor(1 - matrix.row_sums()) if sums is None else Dense(sums)
+
+    def step(self, x: Array) -> Array:
+        return x @ self._matrix
+
+    def beyond(self, x: Array) -> Array:
+        return x @ self._sums if isinstance(self._sums, Dense) else self._sums.solve_left(x @ self._matrix)
+
+    def matrix(self) -> Block:
+        return self._matrix
+
+    def outward(self, x: Array) -> Array:
+        return x @ self._readout
+
+    def decay_exponent(self, first: Array) -> float:
+        return self._decay
+
+
 class GeometricTail:
     """The levels ``first @ R**j * 2**exponent``, for j from 0. Each query takes sorted whole `offsets` j."""
 
@@ -47,6 +71,8 @@ class GeometricTail:
         self._exponent = exponent
         self._ratio = ratio
         self._weights: Array | float = 1.0
+        # A ratio whose steps are far cheaper than its squares may ask for longer walks.
+        self._longest_walk_bits = max(getattr(ratio, "longest_walk_bits", 0), _LONGEST_WALK_BITS)
         self._squares: list[tuple[Block, Array]] = []
 
     @property
@@ -63,6 +89,23 @@ class GeometricTail:
     def decay_exponent(self) -> float:
         """Minus the logarithm of the ratio of successive far levels."""
         return self._ratio.decay_exponent(self._first)
+
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds."""
+        ratio, size = self._ratio, len(self._first)
+        matrix = ratio.matrix()
+        if isinstance(matrix, Dense):
+            sums, readout = ratio.beyond(np.eye(size)), ratio.outward(np.eye(size))
+        else:  # The engines only scale and reorder the phases of structured blocks.
+            scales, places = ratio.outward(np.array([np.ones(size), np.arange(size)]))
+            sums, readout = None, sp.csr_array((scales, (np.rint(places / scales).astype(int), np.arange(size))))
+        parts = {"first": self._first, "exponent": self._exponent, "matrix": matrix, "sums": sums, "readout": readout}
+        return "geometric tail", parts | {"decay": self.decay_exponent()}
+
+    @classmethod
+    def from_parts(cls, first: Array, exponent: float, **ratio: Any) -> Self:
+        """The inverse of `export_parts`."""
+        return cls(first.astype(float), SavedRatio(**ratio), exponent)
 
     def at(self, offsets: Array) -> Iterator[Scaled]:
         """The vectors at `offsets`, in batches."""
@@ -130,7 +173,7 @@ class GeometricTail:
 
     def _hop(self, rows: Scaled, bit: int) -> Scaled:
         """``rows @ R**(2**bit)``."""
-        if len(self._first) > _LARGEST_SQUARED_AT_ONCE and bit <= _LONGEST_WALK_BITS:
+        if len(self._first) > _LARGEST_SQUARED_AT_ONCE and bit <= self._longest_walk_bits:
             for _ in range(2**bit):
                 rows = Scaled(self._ratio.step(rows.values), rows.exponents).normalized()
             return rows

@@ -18,7 +18,7 @@ FEWEST_LEVELS = 32
 
 _MOST_STATES = 2**22
 _MOST_WORK = 3e11
-_MOST_JUMPING_LEVELS = 2**17
+_MOST_SLOW_LEVELS = 2**17
 _SEARCHED_STATES = 2**14
 _SLOW_PROBE_SECONDS = 0.05
 _ROUNDING = 1e-14
@@ -80,11 +80,11 @@ class Horizon:
         return min(count, self._max_levels or count)
 
     def allows(self, rates: LevelRates, count: int) -> bool:
-        """Whether `count` levels are within the limit. By default that is about a minute of work."""
+        """Whether `count` levels are within the limit. By default that is at most about a minute of work."""
         if self._max_levels is not None:
             return count < 2 * self._max_levels
         size = rates.upto(count // 2).size(min(count // 2, self.end or count) - 1)
-        if rates.longest_jump > 1 and count > _MOST_JUMPING_LEVELS:
+        if (rates.longest_jump > 1 or not rates.can_skip) and count > _MOST_SLOW_LEVELS:
             return False
         return count * size <= _MOST_STATES and count * min(size, ENTRYWISE_UP_TO) ** 3 <= _MOST_WORK
 

@@ -23,6 +23,9 @@ from fastqbd.report import Report
 from fastqbd_kernels import gth
 from fastqbd_kernels.geometric import SMALLEST_WEIGHT
 
+_OPERATIONS_PER_STEP = 10**6
+"""About as many multiplications of a dense square take as long as one step of the recursion."""
+
 
 def is_regular(classes: list[PhaseClass], size: int) -> bool:
     """Whether the phases all communicate, and none is so rare that it cannot serve as a weight."""
@@ -57,6 +60,7 @@ class JumpTail(Tail):
         exits, self._feeds = dense(level.down).sum(axis=1), np.concatenate(onward, axis=1)
         later = np.cumsum(onward[::-1], axis=0)[::-1]
         self._later_feeds = np.concatenate(later, axis=1)
+        self.longest_walk_bits = (self._feeds.shape[1] ** 3 // _OPERATIONS_PER_STEP).bit_length()
         landing = np.empty(level.size)
         weighted = report.accuracy == "entrywise" and is_regular(classes, level.size) and gth.stationary(g, landing)
         self._weights = classes[0].law if weighted else None

@@ -44,7 +44,7 @@ def choose_route(rates: LevelRates, count: int, options: Options, tail: Layout |
     =======================================================================  ============================
     the level can jump, or m is at most 128                                  dense
     blocks are sparse, and at most m / 16 phases lead up or are led down to  sparse, with nothing dropped
-    m is at most 600, and normwise accuracy was not asked for                dense
+    entrywise accuracy was asked for; or m is at most 600, and normwise not  dense
     otherwise                                                                as for a QBD whose U fills
     =======================================================================  ============================
     """
@@ -55,22 +55,26 @@ def choose_route(rates: LevelRates, count: int, options: Options, tail: Layout |
         return Route(JumpPiece, "dense")
     if tail is not None:
         return dense if tail.representation == "dense" else _structured(tail)
-    # Entrywise accuracy has settled "auto" as "dense", but the sparse route delivers it too.
-    if representation == "dense" and options.accuracy != "entrywise":
+    if representation == "dense":
         return dense
     largest = max({min(1, count - 1), count // 2, max(count - 2, 0)}, key=rates.size)
     size = rates.size(largest)
-    if size <= DENSE_UP_TO and representation in ("auto", "dense"):
+    if size <= DENSE_UP_TO and representation == "auto":
         return dense
     level = rates.level(largest)
-    if representation in ("auto", "dense"):
+    if representation == "auto":
         links = np.count_nonzero(stored(level.local))
         if links < _SPARSE_SHARE * size**2 and coupling(level.up, level.down) <= size / _PHASES_PER_LINK:
             return Route(ThinPiece, "sparse")
-        if size <= ENTRYWISE_UP_TO and options.accuracy != "normwise":
+        if stays_dense(size, options):
             return dense
     layout = choose([block for block in level[:3] if block.shape == (size, size)], representation, options.tol, True)
     return dense if layout.representation == "dense" else _structured(layout)
+
+
+def stays_dense(size: int, options: Options) -> bool:
+    """Whether ``auto`` holds full blocks of this size dense, for the sake of their small entries."""
+    return options.accuracy == "entrywise" or (size <= ENTRYWISE_UP_TO and options.accuracy == "auto")
 
 
 def _structured(layout: Layout) -> Route:

@@ -2,7 +2,7 @@
 
 import math
 
-from fastqbd.errors import UnstableError
+from fastqbd.errors import ModelError, UnstableError
 from fastqbd.levels.adaptive import AdaptiveLaw
 from fastqbd.levels.horizon import first_closed_top
 from fastqbd.levels.law import StateLaw, check_noise, normalized
@@ -21,6 +21,8 @@ def stationary(rates: LevelRates, options: Options, max_levels: int | None = Non
     """The law, by the method that suits what is known of the far levels."""
     if rates.killing is not None:
         raise UnstableError("there is no stationary law: the chain is killed")
+    if rates.neglected and options.accuracy == "entrywise":
+        raise ModelError('jumps that never end are cut, so accuracy="entrywise" needs max_jump or levels')
     if is_long(rates, options):
         return LongLaw(rates, options)
     count = rates.count

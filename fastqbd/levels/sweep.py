@@ -81,7 +81,7 @@ class Sweep:
         return piece
 
     def climb(self) -> tuple[LevelTable, Wide]:
-        """The stationary law up to a factor, and the flow out of its last level."""
+        """The stationary law up to a factor, and the flow out of its last level. Factors are let go once used."""
         started = time.perf_counter()
         if self.floor > 0:
             self._require_one_class()
@@ -96,6 +96,7 @@ class Sweep:
                 if stop > self.floor + 1:
                     table, flow = self.piece(start).ascend(flow, self.report)
                     tables.append(table)
+                    self._kept.pop(start, None)
                     bar.update(stop / self.count, f"level {stop:,}")
         self.report.seconds += time.perf_counter() - started
         parts = zip(*((table.values, table.sizes, table.exponents) for table in tables), strict=True)

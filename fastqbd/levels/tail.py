@@ -12,7 +12,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.geometric import Ratio
 from fastqbd.levels.piece import Above
 from fastqbd.levels.rates import Level
-from fastqbd.levels.route import ENTRYWISE_UP_TO
+from fastqbd.levels.route import stays_dense
 from fastqbd.options import Options
 from fastqbd.qbd.drift import PhaseClass, phase_classes
 from fastqbd.qbd.rates import Repeating
@@ -55,7 +55,7 @@ class ReducedTail(Tail):
     def __init__(self, level: Level, killing: Array | None, classes: list[PhaseClass] | None, options: Options) -> None:
         rates = repeating_rates(level, killing)
         self._classes = found = classes or phase_classes(rates)
-        if options.representation == "auto" and level.size <= ENTRYWISE_UP_TO and options.accuracy != "normwise":
+        if options.representation == "auto" and stays_dense(level.size, options):
             options = options._replace(representation="dense")
         self._factors = factors = reduce(rates, options._replace(method="auto"), lambda: found)
         self.layout, self.report = factors.layout, factors.report

@@ -8,7 +8,7 @@ from fastqbd.levels.law import StateLaw
 from fastqbd.levels.rates import LevelRates
 from fastqbd.levels.route import METHODS
 from fastqbd.levels.stationary import stationary
-from fastqbd.options import checked_options
+from fastqbd.options import Options, checked_options
 from fastqbd.qbd.drift import jump_classes
 
 
@@ -50,23 +50,30 @@ class LevelChain:
         ConvergenceError : if the chain cannot be told from an unstable one within the limit.
         ModelError : if a level's blocks are wrong, or the law is not unique.
         """
-        options = checked_options(tol, representation, accuracy, method, progress, METHODS)
+        options = level_options(tol, representation, accuracy, method, progress)
         return stationary(self._rates, options, level_limit(max_levels))
 
     def __repr__(self) -> str:
         rates = self._rates
         extent = "infinite" if rates.count is None else f"{rates.count:,} levels"
-        if rates.repeats_from is not None:
+        if rates.count is None and rates.repeats_from is not None:
             extent += f", repeating from level {rates.repeats_from:,}"
         n = min(rates.repeats_from or 1, (rates.count or 2**62) - 1)
         level = rates.level(n)
-        text = f"<{type(self).__name__}: {extent}, {self._time} time; at level {n:,}: {level.size:,} phases"
+        text = f"<{type(self).__name__}: {extent}, {self._time} time; at level {n:,}: {level.size:,} phase"
+        text += "s" * (level.size > 1)
         if all(block.shape == level.local.shape for block in level.blocks):
             states, law, drift, _ = jump_classes(level.blocks)[0]
             fall = float(law @ row_sums(level.down)[states])
             text += f", mean rates {fall + drift:.6g} up and {fall:.6g} down"
             text += f", load {1 + drift / fall:.6g}" if fall else ""
         return text + ">"
+
+
+def level_options(tol: Any, representation: Any, accuracy: Any, method: Any, progress: Any) -> Options:
+    """The checked options. Entrywise accuracy leaves ``auto`` open, since sparse elimination delivers it too."""
+    options = checked_options(tol, representation, accuracy, method, progress, METHODS)
+    return options._replace(representation=representation)
 
 
 def level_limit(max_levels: Any) -> int | None:

@@ -3,11 +3,9 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from fastqbd.levels.route import METHODS
 from fastqbd.levels.solution import LevelSolution
-from fastqbd.options import checked_options
 from fastqbd.processes.level_blocks import GivenRates, checked_extent, require_repeating
-from fastqbd.processes.level_chain import LevelChain, level_limit
+from fastqbd.processes.level_chain import LevelChain, level_limit, level_options
 from fastqbd.processes.level_search import LevelSearch
 from fastqbd.processes.level_sources import as_source
 from fastqbd.processes.rows import check_flags
@@ -100,5 +98,5 @@ class LevelQBD(LevelChain):
         max_levels: int | None = None,
     ) -> LevelSolution:
         """The matrices ``R(n)`` and ``G(n)``, whether or not the chain is stable. Options are as for `stationary`."""
-        options = checked_options(tol, representation, accuracy, method, progress, METHODS)
+        options = level_options(tol, representation, accuracy, method, progress)
         return LevelSolution(self._rates, options, level_limit(max_levels))

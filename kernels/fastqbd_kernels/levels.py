@@ -98,7 +98,7 @@ def descend(stretch: Stretch, killing: Array, leaks: bool, g: Array, deficit: Ar
                 return n
             if gth.factor(lu, sums[:size]) < 0:
                 break
-        for k in range(size * below):
+        for k in range(len(falls)):
             g[k] = falls[k]
         landing = g[: size * below].reshape(size, below)
         gth.solve(lu, landing)

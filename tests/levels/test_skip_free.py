@@ -123,6 +123,8 @@ def test_infinite_servers_with_batches():
     assert_allclose(law.pmf(range(20)), stats.nbinom.pmf(range(20), 10, 0.9), rtol=1e-12)
     with pytest.warns(fq.AccuracyWarning):
         law.sf(70)
+    with pytest.raises(fq.ModelError, match="needs max_jump"):
+        fq.LevelMG1(block=geometric, fill_diagonal=True).stationary(accuracy="entrywise")
 
 
 def test_a_diagonal_may_count_jumps_beyond_the_last_level_but_not_leak():

@@ -111,6 +111,7 @@ def test_closed_forms():
         ({"servers": 0}, "servers must be"),
         ({"servers": 3, "capacity": 2}, "counts those in service"),
         ({"admission": "some"}, "admission must be"),
+        ({"arrivals": fq.BMAP.compound(1, [0, 1]), "capacity": 1, "admission": "whole"}, "nobody is ever admitted"),
         ({"arrivals": -1}, "arrivals"),
         ({"service": 1}, "load is 1,"),
     ],

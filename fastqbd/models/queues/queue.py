@@ -61,6 +61,8 @@ class Queue:
             raise ModelError(f"service has an atom of {self.service.atom:.6g} at 0: thin the arrivals instead")
         pool = ServerPool(self.service, self.servers)
         self._blocks = blocks = QueueBlocks(self.arrivals.D, pool, self.servers, self.capacity, admission == "whole")
+        if not blocks.arrivals[blocks.admitted(0) > 0].any():
+            raise ModelError(f"no batch fits whole into a capacity of {capacity}, so nobody is ever admitted")
         self._laws: dict[str, LevelDistribution] = {}
         extent: dict[str, Any] = (
             {"levels": self.capacity + 1} if self.capacity else {"homogeneous_from": self.servers + 1}

@@ -60,4 +60,6 @@ class QueueBlocks:
 
 
 def _kron(a: Array, b: Matrix) -> Matrix:
-    return np.kron(a, dense(b)) if len(a) * max(b.shape) <= DENSE_UP_TO else sp.csr_array(sp.kron(a, b))
+    if len(a) * max(b.shape) > DENSE_UP_TO:
+        return sp.csr_array(sp.kron(a, b))
+    return (a[:, None, :, None] * dense(b)[:, None]).reshape(len(a) * b.shape[0], -1)

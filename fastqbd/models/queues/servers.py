@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd import memory
+from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.matrices import dense, with_diagonal
-from fastqbd.blocks.protocol import Array
+from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.phase_type import PH
 
 _BYTES_PER_COUNT = 200
@@ -28,27 +29,27 @@ class ServerPool:
         """The number of states."""
         return math.comb(busy + self._service.order - 1, busy)
 
-    def starts(self, busy: int) -> sp.csr_array:
+    def starts(self, busy: int) -> Matrix:
         """The probabilities of the states after one more service begins."""
         joined, _ = self._join(busy)
-        weights = np.broadcast_to(self._service.initial / self._service.initial.sum(), joined.shape)
+        weights = self._service.initial / self._service.initial.sum()
         return _matrix(weights, np.arange(len(joined))[:, None], joined, (len(joined), self.size(busy + 1)))
 
-    def ends(self, busy: int) -> sp.csr_array:
+    def ends(self, busy: int) -> Matrix:
         """The rates at which a service ends, and leaves one server fewer busy."""
         joined, counts = self._join(busy - 1)
         shape = self.size(busy), len(joined)
         return _matrix(counts * self._service.exits, joined, np.arange(len(joined))[:, None], shape)
 
-    def moves(self, busy: int) -> sp.csr_array:
+    def moves(self, busy: int) -> Matrix:
         """The rates at which a server changes phase."""
         if not busy:
-            return sp.csr_array((1, 1))
+            return np.zeros((1, 1))
         joined, counts = self._join(busy - 1)
         i, j = self._moves.nonzero()
         return _matrix(counts[:, i] * self._moves[i, j], joined[:, i], joined[:, j], (self.size(busy),) * 2)
 
-    def turnover(self) -> sp.csr_array:
+    def turnover(self) -> Matrix:
         """The rates at which a service ends and the next begins, with all servers busy."""
         return self.ends(self._servers) @ self.starts(self._servers - 1)
 
@@ -71,6 +72,10 @@ def _states(busy: int, order: int) -> list[tuple[int, ...]]:
     return [tuple(b - a - 1 for a, b in itertools.pairwise((-1, *cut, busy + order - 1))) for cut in bars][::-1]
 
 
-def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_array:
+def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
+    if max(shape) <= DENSE_UP_TO:
+        matrix = np.zeros(shape)
+        matrix[rows, columns] = values
+        return matrix
     values, rows, columns = np.broadcast_arrays(values, rows, columns)
     return sp.csr_array((values[values > 0], (rows[values > 0], columns[values > 0])), shape=shape)
