@@ -10,10 +10,15 @@ import math
 import numpy as np
 
 from fastqbd_kernels import gth, wide
-from fastqbd_kernels.entries import flush, multiply
+from fastqbd_kernels.entries import flush
 from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.lanes import AVAILABLE, LANES, address, fused, load, repeat, store, zero
+from fastqbd_kernels.thin import multiply
+from fastqbd_kernels.views import matrix_at
 
 Stretch = tuple[Array, Array, Array, Array]
+
+_LARGEST_IN_REGISTERS = 64
 
 
 @kernel(allocates=False, reorder=True)
@@ -48,15 +53,34 @@ def first_invalid(stretch: Stretch, killing: Array, target: float, fill: bool, t
     return -1
 
 
+@kernel(allocates=False)
+def _substitute(lu: Array, x: Array) -> None:
+    """``gth.solve`` for small blocks: each row is summed in vector registers and stored once."""
+    size, step = len(lu), x.strides[0]
+    for j in range(0, x.shape[1], LANES):
+        count, top = x.shape[1] - j, address(x) + 8 * j
+        for i in range(1, size):
+            row = load(top + i * step, count)
+            for k in range(i):
+                row = fused(repeat(-lu[i, k]), load(top + k * step, count), row)
+            store(top + i * step, count, row)
+        for i in range(size - 1, -1, -1):
+            row = load(top + i * step, count)
+            for k in range(size - 1, i, -1):
+                row = fused(repeat(-lu[i, k]), load(top + k * step, count), row)
+            store(top + i * step, count, fused(row, repeat(1.0 / lu[i, i]), zero()))
+
+
+@kernel(allocates=False)
+def _copy(source: Array, factor: float, out: Array) -> None:
+    for k in range(len(source)):
+        out[k] = factor * source[k]
+
+
 @kernel(allocates=False, reorder=True)
-def _censor(
-    down: Array, local: Array, up: Array, g: Array, killing: Array, deficit: Array, lu: Array, lost: Array, exits: Array
-) -> None:
-    """Write -U to `lu`, the rates of never coming down to `lost`, and the row sums of -U to `exits`."""
-    multiply(up, g, 0.0, lu)
-    for i in range(len(lu)):
-        for j in range(len(lu)):
-            lu[i, j] = -(lu[i, j] + local[i, j])
+def _find_exits(down: Array, up: Array, killing: Array, deficit: Array, lost: Array, exits: Array) -> None:
+    """Write the rates of never coming down to `lost`, and the row sums of -U to `exits`."""
+    for i in range(len(down)):
         leak, fall = killing[min(i, len(killing) - 1)], 0.0
         for j in range(len(deficit)):
             leak += up[i, j] * deficit[j]
@@ -79,29 +103,23 @@ def descend(stretch: Stretch, killing: Array, leaks: bool, g: Array, deficit: Ar
     for n in range(len(sizes) - 3, -1, -1):
         below, size, above = sizes[n], sizes[n + 1], sizes[n + 2]
         d, w, u, v = d - size * below, w - size * size, u - size * above, v - size
-        falls, lu = down[d : d + size * below], lus[w : w + size * size].reshape(size, size)
+        lu, rises = matrix_at(lus, w, size, size), matrix_at(up, u, size, above)
+        _find_exits(matrix_at(down, d, size, below), rises, killing, deficit[: above * leaks], lost, exits[v:])
         for attempt in range(2):
-            _censor(
-                falls.reshape(size, below),
-                local[w : w + size * size].reshape(size, size),
-                up[u : u + size * above].reshape(size, above),
-                g[: above * size].reshape(above, size),
-                killing,
-                deficit[: above if leaks else 0],
-                lu,
-                lost,
-                sums,
-            )
-            for i in range(size):
-                exits[v + i] = sums[i]
+            _copy(local[w : w + size * size], -1.0, lus[w:])
+            if above:
+                multiply(-1.0, rises, matrix_at(g, 0, above, size), 1.0, lu)
             if attempt:
                 return n
+            _copy(exits[v : v + size], 1.0, sums)
             if gth.factor(lu, sums[:size]) < 0:
                 break
-        for k in range(len(falls)):
-            g[k] = falls[k]
-        landing = g[: size * below].reshape(size, below)
-        gth.solve(lu, landing)
+        _copy(down[d : d + size * below], 1.0, g)
+        landing = matrix_at(g, 0, size, below)
+        if AVAILABLE and size <= _LARGEST_IN_REGISTERS:
+            _substitute(lu, landing)
+        else:
+            gth.solve(lu, landing)
         flush(landing)
         if leaks:
             gth.solve_vector(lu, lost[:size])
@@ -124,14 +142,14 @@ def ascend(sizes: Array, up: Array, lus: Array, exits: Array, x: Array, e: Array
         level = out[v : v + size]
         entered = wide.align(x[:size], e[:size], level)[0]
         rising, falling = _sum(level), 0.0
-        wide.divide(x[:size], e[:size], lus[w : w + size * size].reshape(size, size), work[:size])
+        wide.divide(x[:size], e[:size], matrix_at(lus, w, size, size), work[:size])
         top = wide.align(x[:size], e[:size], level)[0]
         for i in range(size):
             falling += level[i] * exits[v + i]
         if falling > 1e-290:
             residual = max(residual, abs(math.ldexp(falling, top - entered) / rising - 1.0))
         scales[n] = top
-        wide.times(x[:size], e[:size], up[u : u + size * above].reshape(size, above), y[:above], f[:above], work[:size])
+        wide.times(x[:size], e[:size], matrix_at(up, u, size, above), y[:above], f[:above], work[:size])
         for j in range(above):
             x[j], e[j] = y[j], f[j]
         w, u, v = w + size * size, u + size * above, v + size
