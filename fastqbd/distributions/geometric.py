@@ -95,10 +95,11 @@ class GeometricTail:
         ratio, size = self._ratio, len(self._first)
         matrix = ratio.matrix()
         if isinstance(matrix, Dense):
-            sums, readout = ratio.beyond(np.eye(size)), ratio.outward(np.eye(size))
+            sums, readout = ratio.beyond(np.eye(size)), ratio.outward(np.eye(size)) * self._weights
         else:  # The engines only scale and reorder the phases of structured blocks.
             scales, places = ratio.outward(np.array([np.ones(size), np.arange(size)]))
-            sums, readout = None, sp.csr_array((scales, (np.rint(places / scales).astype(int), np.arange(size))))
+            rows = np.rint(places / scales).astype(int)
+            sums, readout = None, sp.csr_array((scales * self._weights, (rows, np.arange(size))))
         parts = {"first": self._first, "exponent": self._exponent, "matrix": matrix, "sums": sums, "readout": readout}
         return "geometric tail", parts | {"decay": self.decay_exponent()}
 

@@ -119,3 +119,10 @@ def test_closed_forms():
 def test_refusals(keywords, message):
     with pytest.raises(fq.ModelError, match=message):
         Queue(**{"arrivals": 1, "service": 2} | keywords).utilization()
+
+
+@pytest.mark.parametrize("arrivals", [BURSTS, BATCHES])
+def test_the_saved_tail_of_the_law_seen_by_arrivals_keeps_its_weights(arrivals):
+    tail = Queue(arrivals=arrivals, service=SERVICE, servers=4).queue_length(seen_by="arrivals")._tail
+    parts = tail.export_parts()[1]
+    assert_allclose(type(tail).from_parts(**parts).binomial_moments(1), tail.binomial_moments(1), rtol=1e-12)
