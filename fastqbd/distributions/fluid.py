@@ -32,8 +32,8 @@ class Density(ABC):
     def moments(self, order: int) -> Array:
         """The integrals of the powers 0 to `order` of the level, by phase, in extended precision."""
 
-    def far_logsf(self, x: Array) -> Array | None:
-        """The logarithm of the mass above `x`, if it can be had where that underflows."""
+    def far_logsf(self, x: Array, factors: Array | None) -> Array | None:
+        """The logarithm of the mass above `x`, its phases times `factors`, if it can be had where that underflows."""
         return None
 
     def noise(self) -> float:
@@ -171,8 +171,8 @@ class FluidDistribution(ContinuousDistribution):
 
     def _far_logsf(self, x: Array) -> Array:
         top, bottom = self._densities[-1], self._thresholds[-2]
-        if top is not None and self._factors is None and (above := x >= bottom).any():
-            logarithms = top.far_logsf(x[above] - bottom)
+        if top is not None and (above := x >= bottom).any():
+            logarithms = top.far_logsf(x[above] - bottom, self._factors)
             if logarithms is not None:
                 values = np.empty(len(x))
                 values[above], values[~above] = logarithms, super()._far_logsf(x[~above])

@@ -22,6 +22,8 @@ from fastqbd_kernels.fluid import doubling, thresholds
 _KEPT_BYTES = 2**28
 """The room for ladders. Regimes beyond it build theirs again for each question."""
 _DIGITS_TO_SPARE = 1e3
+_SHALLOW = 20
+"""So few doublings cannot magnify rounding enough to matter."""
 
 
 def require_room(regimes: int, size: int) -> None:
@@ -125,6 +127,11 @@ def _bounded(
             thresholds.place(crossing.exits, moving.phases, moving.phases, exits[k])
             lacking[k], times[k][moving.phases] = crossing.lacking, crossing.times
             report.iterations = max(report.iterations, len(ladder.middles))
+            if len(ladder.middles) > _SHALLOW:
+                # Rounding acts as a drift of eps, which adds up over the width or over the distance of decay.
+                balance = abs(doubling.flux_law(moving.rates, moving.rising)[1])
+                jumps = -width * moving.rates.diagonal().min()
+                warn_if_critical(1 / max(balance, 1 / jumps) if balance >= 0 else 1.0, options.tol)
             if crossing.noise:
                 report.noise_floor = max(report.noise_floor or 0.0, crossing.noise)
             room -= ladder.middles.nbytes

@@ -104,9 +104,7 @@ class StructuredReturns:
 
     def _decay_exponent(self, recurring: Array) -> float:
         kept = np.flatnonzero(np.isin(self._phases, recurring))
-        rates = self._rates[kept][:, kept]
-        factor = SparseRates(with_diagonal(rates, 0.0)).factor
-        return decay_exponent(factor, np.where(self._rising[kept], 1.0, -1.0), -rates.diagonal())
+        return decay_exponent(self._rates[kept][:, kept], self._rising[kept])
 
     def _empty_phases(self, boundary: sp.csr_array, likely: int) -> Array:
         """The law of the phase at level 0, up to a factor, from the chain in which each excursion is one jump."""

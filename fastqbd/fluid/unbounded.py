@@ -12,6 +12,7 @@ from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array, Factorization, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.fluid import Density
+from fastqbd.distributions.propagator import Propagator
 from fastqbd.fluid.decay import decay_exponent
 from fastqbd.fluid.rates import Moving
 from fastqbd.report import Report
@@ -30,17 +31,18 @@ class UnboundedDensity(Density):
 
     @cached_property
     def decay_exponent(self) -> float:  # type: ignore[override]
-        rates = self._moving.rates
-        signs = np.where(np.arange(len(rates)) < self._moving.rising, 1.0, -1.0)
-        return decay_exponent(Dense(rates).factor, signs, -rates.diagonal())
+        return decay_exponent(self._moving.rates, np.arange(len(self._moving.rates)) < self._moving.rising)
 
     def values(self, question: str, x: Array, by_phase: bool) -> Array:
         if question == "sf" and not by_phase and not x.any():
             return np.full(len(x), self._mass)
         return self._mass * getattr(self._by_phase if by_phase else self._law, question)(x, by_phase)
 
-    def far_logsf(self, x: Array) -> Array | None:
-        return math.log(self._mass) + self._law.logsf(x) if self._mass else None
+    def far_logsf(self, x: Array, factors: Array | None) -> Array | None:
+        exits = self._exits.sum(axis=1)
+        shares = self._sojourn.solve(exits if factors is None else self._exits @ factors)
+        logarithms = Propagator(self._start, self._rates, exits, shares[:, None]).log(x)[:, 0]
+        return math.log(self._mass) + logarithms if self._mass else None
 
     def moments(self, order: int) -> Array:
         vector, scale = self._start, np.longdouble(self._mass)

@@ -253,4 +253,10 @@ def unbounded(rates: Array, weights: Array, psi: Array, law: Array, balance: flo
         for i in range(p):
             integrals[order, i] = scale[i] * (integrals[0, i] if order else times[i])
         gth.solve_vector_left(lu, integrals[order])
-    return k, integrals, condition
+    worst = 1.0
+    for i in range(0 if exact else p):  # Sums of both signs may have cancelled. The residual shows it.
+        total = times[i]
+        for j in range(p):
+            total += k[i, j] * integrals[0, j]
+        worst = max(worst, abs(total / (rates[i, i] * integrals[0, i])) / (p * EPS))
+    return k, integrals, condition * worst

@@ -1,0 +1,97 @@
+"""Fluid queues against the BuTools port in line-solver. Errors are measured against a solve with a tighter tol."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from line_solver.lib.thirdparty.butools.mam import fluid as butools
+from line_solver.lib.thirdparty.butools.mam import ldfluid
+
+import fastqbd as fq
+from asv_benchmarks.compare.timing import Contest, Goal, Row, best_time, in_new_process
+from fastqbd import gallery
+
+
+def peer_law(model):
+    """The mass at 0, and the initial vector, K and closing matrix of the density."""
+    generator = model["generator"].toarray() if sp.issparse(model["generator"]) else model["generator"]
+    generator, drift = np.matrix(generator), np.matrix(np.diag(model["drift"]))
+    return lambda: butools.GeneralFluidSolve(generator, drift)
+
+
+def fluid_contest(phases):
+    model = gallery.fluid(phases)
+    exact = fq.FluidQueue(**model).stationary(tol=1e-15).mean()
+
+    def peer_error(law):
+        _, initial, k, closing = map(np.asarray, law)
+        return abs((initial @ np.linalg.solve(k, np.linalg.solve(k, closing.sum(axis=1)))).item() / exact - 1)
+
+    return Contest(
+        lambda: fq.FluidQueue(**model).stationary().mean(),
+        {"BuTools": peer_law(model)},
+        lambda mean: abs(mean / exact - 1),
+        peer_error=peer_error,
+    )
+
+
+def sources_contest(count):
+    model = gallery.sources(count)
+    exact = fq.FluidQueue(**model).stationary(accuracy="entrywise").sf(0)
+    return Contest(
+        lambda: fq.FluidQueue(**model).stationary().sf(0),
+        {"BuTools": peer_law(model)},
+        lambda busy: abs(busy / exact - 1),
+        peer_error=lambda law: abs((1 - law[0].sum()) / exact - 1),
+    )
+
+
+def regimes_contest(phases, count):
+    model = gallery.regimes(phases, count)
+    x = 0.25 * count + 0.1
+    exact = fq.MultiRegimeFluidQueue(**model).stationary(tol=1e-15).cdf(x)
+    return Contest(
+        lambda: fq.MultiRegimeFluidQueue(**model).stationary().cdf(x),
+        {
+            "BuTools": lambda: ldfluid.multiregime(
+                model["generators"], model["drifts"], None, None, model["thresholds"][1:], [x], [x]
+            )
+        },
+        lambda cdf: abs(cdf - exact),
+        peer_error=lambda law: abs(np.sum(law[-1]) - exact),
+    )
+
+
+def sources_seconds(count):
+    fq.FluidQueue(**gallery.sources(600)).stationary().sf(0)
+    model = gallery.sources(count)
+    return best_time(lambda: fq.FluidQueue(**model).stationary().sf(0), budget=0.1)
+
+
+def large_sources(count, limit):
+    (seconds, busy), peak = in_new_process(sources_seconds, count)
+    return f"sf(0) = {busy:.6f} in {seconds:.1f} s and {peak:.2f} GB (target {limit})", peak <= limit
+
+
+def linear_regimes():
+    few, many = (
+        best_time(lambda model=model: fq.MultiRegimeFluidQueue(**model).stationary().cdf(1.0))[0]
+        for model in (gallery.regimes(20, 100), gallery.regimes(20, 1000))
+    )
+    return f"{many:.2f} s, {many / few:.1f} times 100 regimes (linear is 10)", many <= 15 * few
+
+
+ROWS = [
+    *(
+        Row(f"stationary law, fluid, {phases:,} phases", target, partial(fluid_contest, phases))
+        for phases, target in {4: 8, 64: 3, 1024: 2.5}.items()
+    ),
+    Row("stationary law, sources, N = 1,000", 5, partial(sources_contest, 1000)),
+    Goal("stationary law, sources, N = 5,000", partial(large_sources, 5000, 2)),
+    Goal("stationary law, sources, N = 20,000", partial(large_sources, 20000, 4)),
+    *(
+        Row(f"stationary law, regimes, {phases} by {count}", target, partial(regimes_contest, phases, count))
+        for phases, count, target in ((4, 3, 4), (20, 100, 30), (100, 20, 3))
+    ),
+    Goal("stationary law, regimes, 20 by 1,000", linear_regimes),
+]
