@@ -32,6 +32,10 @@ class Density(ABC):
     def moments(self, order: int) -> Array:
         """The integrals of the powers 0 to `order` of the level, by phase, in extended precision."""
 
+    def moments_about_top(self, order: int, width: float) -> Array:
+        """`moments` of the level less `width`, the top of a finite regime."""
+        return shifted_moments(self.moments(order), -width)
+
     def far_logsf(self, x: Array, factors: Array | None) -> Array | None:
         """The logarithm of the mass above `x`, its phases times `factors`, if it can be had where that underflows."""
         return None
@@ -193,16 +197,19 @@ class FluidDistribution(ContinuousDistribution):
         tops = [k + 1 for k, density in enumerate(self._densities) if density is not None]
         return float(self._thresholds[max([0, *tops, *np.flatnonzero(self._atom_table.any(axis=1))])])
 
-    def _moments(self, order: int) -> Array:
-        places = self._thresholds.astype(np.longdouble)
+    def _moments(self, order: int, centre: int = 0) -> Array:
+        """The moments up to `order` about the threshold numbered `centre`."""
+        places = self._thresholds.astype(np.longdouble) - self._thresholds[centre]
         with np.errstate(over="ignore", invalid="ignore"):
             total = places[: len(self._atom_table)] ** np.arange(order + 1)[:, None] @ self._atom_table.sum(axis=1)
-            for bottom, density in zip(places, self._densities, strict=False):
+            for k, density in enumerate(self._densities):
                 if density is not None:
-                    moments = density.moments(order)
-                    total += shifted_moments(
-                        moments.sum(1) if self._factors is None else moments @ self._factors, bottom
+                    below = k < centre
+                    moments = (
+                        density.moments_about_top(order, places[k + 1] - places[k]) if below else density.moments(order)
                     )
+                    moments = moments.sum(axis=1) if self._factors is None else moments @ self._factors
+                    total += shifted_moments(moments, places[k + below])
         if not np.isfinite(total).all():
             raise OverflowError(f"moment {order} is too large even for extended precision")
         return total / total[0]
@@ -215,7 +222,8 @@ class FluidDistribution(ContinuousDistribution):
         return max(float(value), 0.0), int(exponent)
 
     def _variance(self) -> tuple[float, int]:
-        _, first, second = self._moments(2)
+        # A narrow peak lies at a threshold, so moments about the nearest one do not cancel.
+        _, first, second = self._moments(2, int(np.abs(self._thresholds - self.mean()).argmin()))
         value, exponent = np.frexp(second - first * first)
         return max(float(value), 0.0), int(exponent)
 

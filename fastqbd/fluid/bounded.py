@@ -70,26 +70,33 @@ class BoundedDensity(Density):
         return values if question == "pdf" else values * ladder.height
 
     def moments(self, order: int) -> Array:
-        # Row j sums the states of all slabs of one height, each times the j-th power of its bottom level.
+        return self._moments(order, False)
+
+    def moments_about_top(self, order: int, width: float) -> Array:
+        return self._moments(order, True)
+
+    def _moments(self, order: int, from_top: bool) -> Array:
+        # Row j sums the states of all slabs of one height, each times the j-th power of its offset from that end.
         ladder, state = self._prepared()
-        height = np.longdouble(ladder.height)
+        height = np.longdouble(-ladder.height if from_top else ladder.height)
         sums = np.zeros((order + 1, len(state)), np.longdouble)
         sums[0] = state
-        lower = np.arange(len(state)) < ladder.split
+        near = (np.arange(len(state)) < ladder.split) != from_top
         for level in reversed(range(len(ladder.middles))):
             middle = sums @ ladder.middles[level]
-            upper_halves = shifted_moments(np.where(lower, middle, sums), np.ldexp(height, level))
-            sums = np.where(lower, sums, middle) + upper_halves
+            far_halves = shifted_moments(np.where(near, middle, sums), np.ldexp(height, level))
+            sums = np.where(near, sums, middle) + far_halves
         # Within the thinnest slab the flux is a polynomial, which Gauss's rule integrates exactly.
         terms = [sums @ ladder.base]
         for degree in range(1, slabs.DEGREE + 1):
             terms.append(terms[-1] @ ladder.slope / degree)
         nodes, weights = np.polynomial.legendre.leggauss((order + slabs.DEGREE) // 2 + 1)
         total = sum(
-            weight * shifted_moments(np.polynomial.polynomial.polyval(node, terms), node * height)
+            weight
+            * shifted_moments(np.polynomial.polynomial.polyval(1 - node if from_top else node, terms), node * height)
             for node, weight in zip((nodes + 1) / 2, weights / 2, strict=True)
         )
-        return total @ self._moving.weights * height
+        return total @ self._moving.weights * ladder.height
 
     def _prepared(self) -> tuple[Ladder, Array]:
         ladder = self._ladder or climb(self._moving, self._width, self._method)[0]

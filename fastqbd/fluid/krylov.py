@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eig
 
-from fastqbd.blocks.protocol import Array, Block, Factorization
+from fastqbd.blocks.protocol import Array, Block, Factorization, SingularBlockError
 from fastqbd.distributions.fluid import Density
 from fastqbd.errors import ConvergenceError, warn_accuracy
 
 _POLE_RATIO = 10.0
 _MOST_VECTORS = 320
 _VECTORS_BETWEEN_CHECKS = 16
-_TARGET, _DOUBTFUL, _WORST = 1e-11, 1e-6, 1e-2
+_TARGET, _WORTH_A_RETRY, _DOUBTFUL, _WORST = 1e-11, 1e-8, 1e-6, 1e-2
 
 
 class Modes(NamedTuple):
@@ -33,13 +33,21 @@ class Modes(NamedTuple):
 class KrylovDensity(Density):
     """The density whose mass above x is ``spread(mass @ exp(K x))``.
 
-    `rates` are those of leaving each rising phase, and `decay` gives the decay exponent.
+    `rates` are those of leaving each rising phase, and `decay` gives the decay exponent. `retry`, if any, gives
+    the same density from a dense solve, for when the modes do not settle.
     """
 
     def __init__(
-        self, mass: Array, k: Block, rates: Array, spread: Callable[[Array], Array], decay: Callable[[], float]
+        self,
+        mass: Array,
+        k: Block,
+        rates: Array,
+        spread: Callable[[Array], Array],
+        decay: Callable[[], float],
+        retry: Callable[[], Density | None] | None,
     ) -> None:
-        self._mass, self._k, self._rates, self._spread, self._decay = mass, k, rates, spread, decay
+        self._mass, self._k, self._rates, self._spread = mass, k, rates, spread
+        self._decay, self._retry = decay, retry
 
     @cached_property
     def decay_exponent(self) -> float:  # type: ignore[override]
@@ -49,6 +57,8 @@ class KrylovDensity(Density):
         if question != "pdf" and not x.any():
             mass = self._spread(self._mass) * (question == "sf")
             return np.tile(mass, (len(x), 1)) if by_phase else np.full(len(x), mass.sum())
+        if self._substitute is not None:
+            return self._substitute.values(question, x, by_phase)
         exponents, shapes, _ = self._modes
         powers = np.outer(np.minimum(x, 1e3 / -exponents.real.max()), exponents)
         terms = -np.expm1(powers) if question == "cdf" else np.exp(powers) * (-exponents if question == "pdf" else 1)
@@ -64,7 +74,19 @@ class KrylovDensity(Density):
         return np.array(moments)
 
     def noise(self) -> float:
-        return self._modes.error
+        return self._modes.error if self._substitute is None else 0.0
+
+    @cached_property
+    def _substitute(self) -> Density | None:
+        error = self._modes.error
+        if self._retry is not None and not error <= _WORTH_A_RETRY:
+            return self._retry()
+        problem = f'the density of this structured queue has errors near {error:.0e}: use representation="dense"'
+        if not error <= _WORST:
+            raise ConvergenceError(problem)
+        if error > _DOUBTFUL:
+            warn_accuracy(problem)
+        return None
 
     def _at_zero(self, vector: Array) -> Array:
         return self._first_factors.solve_left(vector / self._column_sizes(0.0))
@@ -76,7 +98,10 @@ class KrylovDensity(Density):
         """``pole - K``, its columns scaled alike so that truncation spares the slow phases."""
         sizes = self._column_sizes(pole)
         scaled = self._k.scaled(1.0, 1 / sizes)
-        return scaled.factor(pole / sizes - scaled.row_sums())
+        try:
+            return scaled.factor(pole / sizes - scaled.row_sums())
+        except SingularBlockError:
+            raise ConvergenceError('truncation has left K with no inverse: use representation="dense"') from None
 
     @cached_property
     def _first_factors(self) -> Factorization:
@@ -111,11 +136,6 @@ class KrylovDensity(Density):
                 if complete or error <= _TARGET or (misses >= 3 and best.error <= _DOUBTFUL):
                     break
             basis[size] = vector / np.linalg.norm(vector)
-        problem = f'the density of this structured queue has errors near {best.error:.0e}: use representation="dense"'
-        if not best.error <= _WORST:
-            raise ConvergenceError(problem)
-        if best.error > _DOUBTFUL:
-            warn_accuracy(problem)
         return best
 
     def _project(self, basis: Array, length: float) -> tuple[Array, Array]:

@@ -52,7 +52,8 @@ def held_phases(model: Regimes, routes: Array) -> tuple[Array, Array]:
     graph = _moves(model, routes)
     # Places alternate: threshold 0, regime 0, threshold 1, and so on.
     alive = np.ones(graph.shape[0], bool)
-    starts = (np.arange(len(alive)) < size) & (np.diff(graph.indptr) > 0)
+    starts = np.zeros(len(alive), bool)
+    starts[:size] = (np.diff(graph.indptr[: size + 1]) > 0) | (model.drifts[0] != 0)
     while (alive != (entered := (alive @ graph > 0) | starts)).any():
         alive = entered
     nodes = np.flatnonzero(alive)

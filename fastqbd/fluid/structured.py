@@ -7,6 +7,7 @@ Nguyen and Poloni, "Algorithms for stationary distributions of fluid queues" (20
 
 import dataclasses
 import time
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,8 +19,8 @@ from fastqbd.blocks.matrices import dense, row_sums, scale_rows, with_diagonal
 from fastqbd.blocks.nonnegative import Nonnegative
 from fastqbd.blocks.protocol import Array, Block, Matrix, SingularBlockError, combine
 from fastqbd.blocks.sparse_lu import SparseRates
-from fastqbd.distributions.fluid import FluidDistribution
-from fastqbd.errors import ConvergenceError
+from fastqbd.distributions.fluid import Density, FluidDistribution
+from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.fluid.decay import decay_exponent
 from fastqbd.fluid.krylov import KrylovDensity
 from fastqbd.fluid.rates import frozen
@@ -31,6 +32,13 @@ from fastqbd.qbd.solver import reduce
 from fastqbd_kernels.fluid.doubling import step_sizes
 
 _WORST_NOISE = 1e-2
+_WIDEST_RANGE = 1e8
+
+
+def is_stiff(generator: Matrix, drift: Array) -> bool:
+    """Whether some phases switch so often per unit of level that truncating K would drop the rates of others."""
+    rates = row_sums(generator)[drift != 0] / np.abs(drift[drift != 0])
+    return bool(rates.any() and rates.max() > _WIDEST_RANGE * rates[rates > 0].min())
 
 
 class StructuredReturns:
@@ -38,6 +46,11 @@ class StructuredReturns:
 
     def __init__(self, generator: Matrix, drift: Array, options: Options) -> None:
         started = time.perf_counter()
+        if is_stiff(generator, drift):
+            warn_accuracy(
+                "the rates over the drifts span more than eight decades, so truncation may leave K, U and the law "
+                'with few digits. Set drifts that are nearly 0 to 0, or use representation="dense".'
+            )
         self._drift, self._tol = drift, options.tol
         self._phases = np.flatnonzero(drift)
         self._rising = rising = drift[self._phases] > 0
@@ -65,8 +78,13 @@ class StructuredReturns:
     def exported_u(self) -> Array | Block:
         return self._sides[1][1].export(combine(self._part(1, 1), (self._part(1, 0), self._psi)))
 
-    def stationary(self, phases: PhaseClass, boundary: Matrix | None) -> FluidDistribution:
-        """The law, given the one closed class of `phases`, which drifts down, and the generator at level 0."""
+    def stationary(
+        self, phases: PhaseClass, boundary: Matrix | None, retry: Callable[[], Density | None] | None
+    ) -> FluidDistribution:
+        """The law, given the one closed class of `phases`, which drifts down, and the generator at level 0.
+
+        `retry` is as for `KrylovDensity`.
+        """
         started = time.perf_counter()
         warn_if_critical(-phases.traffic / phases.drift, self._tol)
         report = dataclasses.replace(self.report)
@@ -95,7 +113,7 @@ class StructuredReturns:
         report.accuracy, report.noise_floor = "normwise", report.noise_floor or self._tol
         speeds = layout.inward(select @ -self._rates.diagonal())
         density = (
-            KrylovDensity(mass, self._k, speeds, self._spread, partial(self._decay_exponent, phases.states))
+            KrylovDensity(mass, self._k, speeds, self._spread, partial(self._decay_exponent, phases.states), retry)
             if above
             else None
         )

@@ -17,13 +17,15 @@ from fastqbd.fluid.recurrence import unstable
 from fastqbd.fluid.returns import METHODS, check_method
 from fastqbd.fluid.solution import DenseReturns, FluidSolution, Returns
 from fastqbd.fluid.stationary import require_room, stationary
-from fastqbd.fluid.structured import StructuredReturns
+from fastqbd.fluid.structured import StructuredReturns, is_stiff
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options, checked_options
 from fastqbd.processes import fluid_input
 from fastqbd.processes.rows import check_flags
 from fastqbd.qbd.drift import PhaseClass, recurrence
 from fastqbd.qbd.solver import unit_scale
+
+_LARGEST_DENSE_RETRY = 2048
 
 
 class FluidQueue:
@@ -144,7 +146,9 @@ class FluidQueue:
                 raise unstable(self.mean_drift, int(self._classes[0].states[0]))
             returns = self._returns(options)
             assert isinstance(returns, StructuredReturns)
-            return returns.stationary(self._classes[0], self._boundary)
+            small = options.representation == "auto" and len(self._drift) <= _LARGEST_DENSE_RETRY
+            retry = partial(self._dense_density, options) if small else None
+            return returns.stationary(self._classes[0], self._boundary, retry)
         return self._dense_law(options)[0]
 
     def loss_fraction(self, **options: Any) -> float:
@@ -196,6 +200,8 @@ class FluidQueue:
                 return False
             if self._suggested_representation == "dense":
                 return False
+            if len(self._drift) <= _LARGEST_DENSE_RETRY and is_stiff(self._generator, self._drift):
+                return False
         elif options.representation == "dense":
             return False
         return bool(self._drift.min() < 0 < self._drift.max())
@@ -219,6 +225,9 @@ class FluidQueue:
                 recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
                 self._solved[key] = DenseReturns(moving, recurrent, options)
         return self._solved[key]
+
+    def _dense_density(self, options: Options) -> Density | None:
+        return self._dense_law(options)[1]
 
     def _dense_law(self, options: Options) -> tuple[FluidDistribution, Density | None]:
         require_room(1, len(self._drift))

@@ -130,3 +130,13 @@ def test_the_sojourn_time_obeys_littles_law():
     constant, t = fq.FluidQueue(generator=generator, inflow=inflow, outflow=2), np.array([0, 0.5, 20])
     assert_allclose(constant.sojourn_time().sf(t), constant.stationary().weighted(inflow).sf(2 * t), rtol=1e-11)
     assert fq.FluidQueue(generator=generator, inflow=inflow, outflow=3).sojourn_time().mean() == 0
+
+
+def test_one_falling_phase_stays_empty():
+    assert fq.FluidQueue(generator=[[0]], drift=[-1]).stationary().atom(0).tolist() == [1]
+
+
+@pytest.mark.parametrize("capacity", [30.0, 1e12])
+def test_an_overloaded_buffer_has_the_variance_of_its_mirror_image(capacity):
+    law = fq.FluidQueue(generator=ON_OFF["generator"], drift=[1, -1], capacity=capacity).stationary()
+    assert_allclose(law.var(), 3 / 16, rtol=1e-12)

@@ -66,3 +66,21 @@ def test_a_capacity_needs_dense_phases(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
     with pytest.raises(fq.ResourceError, match=r"5,001 phases needs 2\.8 GB"):
         queue.stationary()
+
+
+@pytest.mark.parametrize("tiny", [1e-13, -1e-13])
+def test_a_drift_that_is_nearly_zero_is_solved_densely_or_warns(tiny):
+    model = gallery.sources(300)
+    slowest = np.abs(model["drift"]).argmin()
+    model["drift"][slowest] = 0
+    expected = fq.FluidQueue(**model).stationary().mean()
+    model["drift"][slowest] = tiny
+    assert_allclose(fq.FluidQueue(**model).stationary().mean(), expected, rtol=1e-10)
+    with pytest.warns(fq.AccuracyWarning, match="eight decades"):
+        fq.FluidQueue(**model).solve(representation="banded")
+
+
+def test_a_nearly_periodic_generator_gets_a_dense_density():
+    cycle = sp.eye_array(400, k=1) + sp.eye_array(400, k=-399)
+    queue = fq.FluidQueue(generator=cycle, drift=np.where(np.arange(400) < 150, 1.0, -1.0), fill_diagonal=True)
+    assert_allclose(queue.stationary().sf([50, 150]), queue.stationary(accuracy="entrywise").sf([50, 150]), rtol=1e-9)
