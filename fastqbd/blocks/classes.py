@@ -18,12 +18,22 @@ def closed_classes(rates: Matrix) -> list[Array]:
     size = rates.shape[0]
     if isinstance(rates, np.ndarray) and rates[0, 1:].all() and rates[1:, 0].all():
         return [np.arange(size)]
-    graph = sp.coo_array(rates > 0)
+    labels, closed = communication(sp.coo_array(rates > 0))
+    groups = members(labels)
+    return sorted((groups[label] for label in np.flatnonzero(closed)), key=lambda states: states[0])
+
+
+def communication(graph: sp.coo_array) -> tuple[Array, Array]:
+    """The communicating class of each state, and a mask of the classes that are closed."""
     count, labels = connected_components(graph, connection="strong")
     closed = np.ones(count, bool)
     closed[labels[graph.row[labels[graph.row] != labels[graph.col]]]] = False
-    groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-    return sorted((groups[label] for label in np.flatnonzero(closed)), key=lambda states: states[0])
+    return labels, closed
+
+
+def members(labels: Array) -> list[Array]:
+    """The states that have each label."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
 def stationary_vector(rates: Matrix, states: Array | None = None) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from fastqbd.blocks.matrices import row_sums
+from fastqbd.chains.whole import whole_chain_law
 from fastqbd.distributions.base import whole_number
 from fastqbd.levels.law import StateLaw
 from fastqbd.levels.rates import LevelRates
@@ -51,7 +52,9 @@ class LevelChain:
         ModelError : if a level's blocks are wrong, or the law is not unique.
         """
         options = level_options(tol, representation, accuracy, method, progress)
-        return stationary(self._rates, options, level_limit(max_levels))
+        limit = level_limit(max_levels)
+        law = whole_chain_law(self._rates, options)
+        return stationary(self._rates, options, limit) if law is None else law
 
     def __repr__(self) -> str:
         rates = self._rates

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
+from fastqbd.levels.rates import LevelRates
 from fastqbd.levels.solution import LevelSolution
 from fastqbd.processes.level_blocks import GivenRates, checked_extent, require_repeating
 from fastqbd.processes.level_chain import LevelChain, level_limit, level_options
@@ -83,8 +84,13 @@ class LevelQBD(LevelChain):
         rates = search.snapshot(count or (2 if first is None else 2 * first + 128))
         if rates.repeats_from is not None:
             require_repeating(rates.level(rates.repeats_from), rates.repeats_from, rates.level)
+        return LevelQBD.from_rates(rates, time or "continuous")
+
+    @staticmethod
+    def from_rates(rates: LevelRates, time: str) -> "LevelQBD":
+        """The chain of rates that the library has checked already."""
         chain = LevelQBD.__new__(LevelQBD)
-        chain._rates, chain._time = rates, time or "continuous"
+        chain._rates, chain._time = rates, time
         return chain
 
     def solve(

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.classes import closed_classes, stationary_vector
@@ -15,6 +16,7 @@ from fastqbd.qbd.solver import unit_scale
 
 # Killing at this rate leaves the occupation times close to the stationary law, and the solve well posed.
 _SLOW_KILLING = 1e-9
+_LARGEST_DENSE = 512
 
 
 class LevelZero:
@@ -53,16 +55,7 @@ class LevelZero:
     def exact_law(self) -> Array:
         """The stationary vector of dense `rates`, entry by entry."""
         rates = np.maximum(self.rates.toarray(), 0.0)
-        classes = closed_classes(rates)
-        if len(classes) > 1:
-            names = self.layout.inward(np.arange(len(rates)))
-            raise ModelError(
-                f"the chain has {len(classes)} closed classes, so its stationary law depends on where it starts: "
-                f"at level 0, phases {names[classes[0][0]]} and {names[classes[1][0]]} never reach each other"
-            )
-        law = np.zeros(len(rates))
-        law[classes[0]] = stationary_vector(rates, classes[0])
-        return law
+        return _unique_law(rates, self.layout.inward(np.arange(len(rates))))
 
     def likely_phase(self) -> int:
         """A phase of high probability."""
@@ -89,6 +82,33 @@ def _likely_phase(rates: Block) -> int:
     size = rates.shape[0]
     occupation = rates.factor(np.full(size, _SLOW_KILLING))
     return int(occupation.solve_left(occupation.solve_left(np.ones(size))).argmax())
+
+
+def is_large_and_sparse(factors: Factors, boundary: Boundary) -> bool:
+    """Whether level 0 is too large to hold densely beside the dense blocks above it."""
+    size0 = boundary.local0.shape[0]
+    return not factors.noise and sp.issparse(boundary.local0) and size0 > max(_LARGEST_DENSE, 2 * factors.rates.size)
+
+
+def two_level_law(factors: Factors, boundary: Boundary) -> tuple[Array, Array]:
+    """Levels 0 and 1, to one scale, from the sparse chain that is watched only while it is in them."""
+    local0, up0, down1 = boundary
+    above = np.maximum(factors.layout.export(factors.hat), 0.0) / factors.scale[:, None]
+    rates = sp.block_array([[local0, sp.csr_array(up0)], [sp.csr_array(down1), sp.csr_array(above)]], format="csr")
+    law = _unique_law(rates, np.arange(rates.shape[0]))
+    return law[: local0.shape[0]], factors.layout.inward(law[local0.shape[0] :] / factors.scale)[None, :]
+
+
+def _unique_law(rates: Matrix, names: Array) -> Array:
+    classes = closed_classes(rates)
+    if len(classes) > 1:
+        raise ModelError(
+            f"the chain has {len(classes)} closed classes, so its stationary law depends on where it starts: "
+            f"at level 0, phases {names[classes[0][0]]} and {names[classes[1][0]]} never reach each other"
+        )
+    law = np.zeros(rates.shape[0])
+    law[classes[0]] = stationary_vector(rates, classes[0])
+    return law
 
 
 def phases_ignore_boundary(factors: Factors, boundary: Boundary) -> bool:

@@ -14,7 +14,7 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.errors import ConvergenceError, UnstableError, warn_accuracy
 from fastqbd.options import Options
-from fastqbd.qbd.boundary import LevelZero, phases_ignore_boundary, pinned_law
+from fastqbd.qbd.boundary import LevelZero, is_large_and_sparse, phases_ignore_boundary, pinned_law, two_level_law
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors, FusedFactors
 from fastqbd.qbd.rates import Boundary, Repeating
@@ -132,6 +132,8 @@ def _general(
         everywhere = layout.inward(phases / factors.scale)[None, :]
         inner = everywhere - ratio.step(everywhere)
         level0, first = ratio.outward(inner)[0], ratio.step(inner)
+    elif is_large_and_sparse(factors, boundary):
+        level0, first = two_level_law(factors, boundary)
     else:
         zero = LevelZero(factors, boundary)
         try:

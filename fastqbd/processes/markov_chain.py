@@ -1,0 +1,213 @@
+"""`MarkovChain`: any finite chain, from one matrix or from its moves."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd.blocks.classes import closed_classes
+from fastqbd.blocks.frontal import breadth_first_levels
+from fastqbd.blocks.matrices import as_array, as_matrix, row_sums, scale_rows, stored
+from fastqbd.blocks.protocol import Array
+from fastqbd.chains import evolution, limit
+from fastqbd.chains.layers import LayeredRates
+from fastqbd.chains.stationary import METHODS
+from fastqbd.chains.structure import StateClass, listing, named, state_classes
+from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.states import StateDistribution
+from fastqbd.errors import ModelError, ResourceError, UnstableError
+from fastqbd.options import checked_options
+from fastqbd.processes import rows
+from fastqbd.processes.chain_states import StateIndex
+from fastqbd.processes.level_qbd import LevelQBD
+from fastqbd.processes.state_space import StateSpace, Transitions
+
+
+class MarkovChain:
+    """A finite Markov chain with no known structure. States count from 0, and rows are the states left.
+
+    A `start` is a state; a list of states, each as likely; a vector of probabilities, as floats; a dictionary from
+    states to probabilities; or an earlier result.
+
+    Parameters
+    ----------
+    matrix : a generator or a transition matrix, dense or sparse. It is checked and copied.
+    time, fill_diagonal, killing : as for `QBD`.
+    """
+
+    def __init__(
+        self, matrix: Any, *, time: str | None = None, fill_diagonal: bool = False, killing: Any = None
+    ) -> None:
+        rows.check_flags(time, fill_diagonal)
+        checked = as_matrix(matrix, "matrix")
+        size = checked.shape[0]
+        rows.require_shape(checked, "matrix", (size, size), "it has a row and a column for each state")
+        self._time = time or rows.infer_time([checked], [], fill_diagonal)
+        killed = rows.as_killing(killing, size)
+        closure = rows.Closure(self._time, bool(fill_diagonal), rows.tolerance_for([matrix]))
+        rates = rows.close_rows({"matrix": checked}, "matrix", closure, killed)
+        killed, stay = np.zeros(size) if killed is None else killed, None
+        if self._time == "discrete":
+            leaving = row_sums(rates) + killed
+            # A diagonal that rounding alone has made would break a period.
+            stay = np.where(leaving < 1 - 1e-14, 1 - leaving, 0.0) if fill_diagonal else checked.diagonal().clip(0)
+            scale = 1 / (leaving + stay)
+            rates, killed, stay = scale_rows(rates, scale), killed * scale, stay * scale
+        self._moves = evolution.Moves(rates, killed, stay)
+        self._index = StateIndex(size)
+
+    @classmethod
+    def from_transitions(
+        cls, transitions: Transitions, start: Hashable, *, time: str = "continuous", max_states: int = 10**7
+    ) -> Self:
+        """The chain of the states that can be reached from `start`. Questions and results use those states.
+
+        ``transitions(state)`` yields pairs of the next state and the rate. In discrete time it gives probabilities,
+        and what they leave of 1 is that of staying. Beyond `max_states` the search ends in a `ResourceError`.
+        """
+        rows.check_flags(time, False)
+        space, most = StateSpace(transitions, start, time == "discrete"), whole_number(max_states, "max_states", 1)
+        for number, _ in enumerate(space.states):
+            space.expand(number)
+            if len(space.states) > most:
+                raise ResourceError(
+                    f"more than {most:,} states can be reached, such as {space.states[-1]!r}. Raise max_states or, "
+                    "if they never end, use LevelQBD.from_transitions."
+                )
+        chain = cls(space.rates(), time=time, fill_diagonal=True)
+        chain._index.names = space.states
+        return chain
+
+    @property
+    def time(self) -> str:
+        """``"continuous"`` or ``"discrete"``."""
+        return self._time
+
+    @property
+    def states(self) -> list[Any]:
+        """The states, in the order of the results' vectors."""
+        return named(np.arange(self._index.size), self._index.names)
+
+    def classes(self) -> list[StateClass]:
+        """The communicating classes, in order of their first state, each with ``states``, ``closed`` and ``period``."""
+        return state_classes(self._moves.rates, self._moves.stay, self._index.names)
+
+    def levels(self) -> LevelQBD:
+        """The chain as a `LevelQBD`, by breadth-first search. Its law's ``states(n)`` lists the states of a level."""
+        rates, killing = sp.csr_array(self._moves.rates), self._moves.killing
+        if np.ptp(killing):
+            raise ModelError("the levels differ in size, so killing must be one rate for all states")
+        layered = LayeredRates(rates, breadth_first_levels(rates), self._index.names)
+        layered.killing = killing[:1] if killing.any() else None
+        return LevelQBD.from_rates(layered, self._time)
+
+    def stationary(
+        self,
+        *,
+        start: Any = None,
+        closed_class: int | None = None,
+        tol: float = 1e-12,
+        representation: str = "auto",
+        accuracy: str = "auto",
+        method: str = "auto",
+        progress: bool | None = None,
+    ) -> StateDistribution:
+        """The long-run share of time in each state.
+
+        Parameters
+        ----------
+        start, closed_class : needed if there are several closed classes. One gives the limit from that start, and the
+            other picks a class by its place among the closed ones of `classes`.
+        method : ``"gth"``, ``"levels"`` and ``"direct"`` are right entry by entry; ``"amg"`` is normwise, with a proved
+            bound. ``"auto"`` picks by the fill, and tries another if one fails.
+        tol, representation, accuracy, progress : as for `QBD.solve`. ``"dense"`` and ``"banded"`` mean GTH.
+        """
+        options = checked_options(tol, representation, accuracy, method, progress, METHODS)
+        if representation == "hierarchical":
+            raise ModelError('a general chain has no hierarchical form: try .levels(), or method="direct"')
+        if self._moves.killing.any():
+            raise UnstableError("there is no stationary law: the chain is killed")
+        classes = closed_classes(self._moves.rates)
+        chances = self._class_chances(classes, start, closed_class)
+        vector, report = limit.mixture(
+            self._moves.rates, classes, chances, options._replace(representation=representation)
+        )
+        return StateDistribution(vector, report, options.tol, self._index.names)
+
+    def transient(
+        self,
+        start: Any,
+        t: Any,
+        *,
+        tol: float = 1e-12,
+        representation: str = "auto",
+        accuracy: str = "auto",
+        method: str = "auto",
+        progress: bool | None = None,
+    ) -> Any:
+        """The law at time `t`, or a list of laws for a list of times. In discrete time, `t` counts steps.
+
+        It is right entry by entry whatever the options. With killing, it sums to the probability of survival.
+        """
+        options, times = checked_options(tol, representation, accuracy, method, progress), as_array(t, "t")
+        if times.ndim > 1 or not ((times >= 0) & (times < np.inf)).all():
+            raise ModelError(f"t must be a finite time that is not negative, or a list of them, not {t!r}")
+        if self._time == "discrete" and (times % 1).any():
+            raise ModelError(f"in discrete time t counts steps, so it must be whole, not {t!r}")
+        vectors, report = evolution.transient(self._moves, self._index.law(start), times.ravel(), options.progress)
+        laws = [StateDistribution(vector, report, options.tol, self._index.names) for vector in vectors]
+        return laws if times.ndim else laws[0]
+
+    def first_passage(
+        self,
+        start: Any,
+        target: Any,
+        taboo: Any = None,
+        *,
+        tol: float = 1e-12,
+        representation: str = "auto",
+        accuracy: str = "auto",
+        method: str = "auto",
+        progress: bool | None = None,
+    ) -> AbsorptionTime:
+        """The time, or the number of steps, to reach `target` without visiting `taboo` first.
+
+        Each of those is a state, a list of states or a predicate. ``hitting_phase`` has an entry for each target, in
+        order. A start in the target takes no time, and one in the taboo fails at once. The law is right entry by
+        entry whatever the options.
+        """
+        checked_options(tol, representation, accuracy, method, progress)
+        targets, taboos = (
+            self._index.numbers(target, "target"),
+            self._index.numbers([] if taboo is None else taboo, "taboo"),
+        )
+        if not targets.size:
+            raise ModelError("the target holds no state")
+        if (both := np.intersect1d(targets, taboos)).size:
+            raise ModelError(f"the states {listing(named(both, self._index.names))} are both target and taboo")
+        return evolution.first_passage(self._moves, self._index.law(start), targets, taboos)
+
+    def __repr__(self) -> str:
+        rates, outflows = self._moves.rates, row_sums(self._moves.rates)
+        return (
+            f"<MarkovChain: {rates.shape[0]:,} states, {np.count_nonzero(stored(rates)):,} moves, {self._time} time, "
+            f"rates out from {outflows.min():.6g} to {outflows.max():.6g}>"
+        )
+
+    def _class_chances(self, classes: list[Array], start: Any, closed_class: int | None) -> Array:
+        if start is not None and closed_class is not None:
+            raise ModelError("give start or closed_class, not both")
+        if start is not None:
+            initial = self._index.law(start)
+            return limit.class_chances(self._moves.rates, classes, initial) if len(classes) > 1 else np.ones(1)
+        if closed_class is None and len(classes) > 1:
+            listed = ", ".join(listing(named(states, self._index.names)) for states in classes[:8])
+            raise ModelError(
+                f"the chain has {len(classes):,} closed classes, so its long-run law depends on where it starts: "
+                f"{listed}{', ...' if len(classes) > 8 else ''}. Pass start=, or closed_class= to pick one."
+            )
+        if whole_number(closed_class or 0, "closed_class") >= len(classes):
+            raise ModelError(f"closed_class must be from 0 to {len(classes) - 1}, not {closed_class}")
+        return 1.0 * (np.arange(len(classes)) == (closed_class or 0))
