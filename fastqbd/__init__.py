@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fastqbd.processes.gim1 import GIM1
     from fastqbd.processes.level_mg1 import LevelMG1
     from fastqbd.processes.level_qbd import LevelQBD
+    from fastqbd.processes.markov_chain import MarkovChain
     from fastqbd.processes.mg1 import MG1
     from fastqbd.processes.multi_regime import MultiRegimeFluidQueue
     from fastqbd.processes.qbd import QBD
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "MarkovChain": "processes.markov_chain",
     "load": "io.results",
     "merge": "batch.sweep",
     "save": "io.results",
@@ -65,6 +67,7 @@ __all__ = [
     "FluidQueue",
     "LevelMG1",
     "LevelQBD",
+    "MarkovChain",
     "ModelError",
     "MultiRegimeFluidQueue",
     "Report",

@@ -1,10 +1,16 @@
 """What fastqbd raises and warns."""
 
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from fastqbd.report import Report
+
+_RECORD: ContextVar[list[str] | None] = ContextVar("fastqbd_warnings", default=None)
 
 
 class ModelError(ValueError):
@@ -37,8 +43,28 @@ class AccuracyWarning(UserWarning):
 
 def warn_accuracy(message: str) -> None:
     """Give an `AccuracyWarning` that points at the first caller outside fastqbd."""
+    if (record := _RECORD.get()) is not None:
+        record.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("fastqbd", "functools"):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the text of this thread's accuracy warnings in place of showing them.
+
+    Python's own record is shared by all threads, so other warnings are collected only in the main one.
+    """
+    notes: list[str] = []
+    with ExitStack() as stack:
+        stack.callback(_RECORD.reset, _RECORD.set(notes))
+        if threading.current_thread() is threading.main_thread():
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", RuntimeWarning)
+            warnings.showwarning = lambda message, *_, **__: notes.append(str(message))
+        yield notes

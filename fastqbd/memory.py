@@ -1,18 +1,16 @@
 """Refusing work that cannot fit in memory."""
 
+import itertools
 import sys
-from pathlib import Path
 
+from fastqbd.cgroups import cgroup_folders
 from fastqbd.errors import ResourceError
 
 # Asking the system costs more than a small solve, so requests below this size are granted unseen.
 _ALWAYS_FITS = 64 * 2**20
 
-# The files that hold a control group's limit and use, in cgroup versions 2 and 1.
-_CGROUP_FILES = {
-    "": ("/sys/fs/cgroup", "memory.max", "memory.current"),
-    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
-}
+# The files that hold a control group's limit and use, in versions 2 and 1.
+_CGROUP_FILES = ("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes")
 
 
 def available_bytes() -> int:
@@ -25,7 +23,7 @@ def available_bytes() -> int:
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             room.append(limit - process.memory_info().vms)
-        room += _cgroup_room(Path("/proc/self/cgroup"))
+        room += _cgroup_room()
     return max(min(room), 0)
 
 
@@ -51,24 +49,15 @@ def size_text(nbytes: float) -> str:
     return f"{nbytes:.3g} TB"
 
 
-def _cgroup_room(membership: Path) -> list[int]:
+def _cgroup_room() -> list[int]:
     """The room left under each memory limit on this process's control groups and their parents."""
-    try:
-        groups = [line.split(":", 2)[1:] for line in membership.read_text().splitlines()]
-    except OSError:
-        return []
     room = []
-    for controller, path in groups:
-        if controller not in _CGROUP_FILES:
+    for folder, names in itertools.product(cgroup_folders("memory"), _CGROUP_FILES):
+        try:
+            limit, used = (int((folder / name).read_text()) for name in names)
+            usage = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        except (OSError, ValueError):  # No such group here, or a limit of "max".
             continue
-        root, limit_file, usage_file = _CGROUP_FILES[controller]
-        group = Path(path.lstrip("/"))
-        for folder in (Path(root, part) for part in (group, *group.parents)):
-            try:
-                limit, used = (int((folder / name).read_text()) for name in (limit_file, usage_file))
-                usage = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            except (OSError, ValueError):  # No such group here, or a limit of "max".
-                continue
-            # Cached files count as used, but the kernel drops them on demand.
-            room.append(limit - used + int(usage.get("total_inactive_file", usage.get("inactive_file", 0))))
+        # Cached files count as used, but the kernel drops them on demand.
+        room.append(limit - used + int(usage.get("total_inactive_file", usage.get("inactive_file", 0))))
     return room

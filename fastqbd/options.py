@@ -28,7 +28,7 @@ def checked_options(
     methods: tuple[str, ...] = ("auto",),
 ) -> Options:
     """The options, or a `ModelError` that names the wrong one. Entrywise accuracy settles ``auto`` as dense."""
-    if not ((type(tol) is float or isinstance(tol, numbers.Real)) and 0 < tol < 1):
+    if not ((type(tol) is float or isinstance(tol, numbers.Real)) and 0 < float(tol) < 1):
         raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}")
     one_of(representation, REPRESENTATIONS, "representation")
     one_of(accuracy, ACCURACIES, "accuracy")

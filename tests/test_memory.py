@@ -1,7 +1,7 @@
 import pytest
 
 import fastqbd as fq
-from fastqbd import memory
+from fastqbd import cgroups, memory, threads
 
 
 def test_a_request_is_refused_with_both_sizes(monkeypatch):
@@ -11,11 +11,26 @@ def test_a_request_is_refused_with_both_sizes(monkeypatch):
         memory.require(3.5e9, "This", "Ask for less.")
 
 
-def test_the_limit_of_a_parent_cgroup_counts(tmp_path, monkeypatch):
-    for folder, limit in {tmp_path / "job": "1000", tmp_path / "job" / "step": "max"}.items():
-        folder.mkdir()
-        for name, text in {"memory.max": limit, "memory.current": "400", "memory.stat": "inactive_file 50"}.items():
-            (folder / name).write_text(text)
-    (tmp_path / "membership").write_text("0::/job/step\n")
-    monkeypatch.setitem(memory._CGROUP_FILES, "", (str(tmp_path), "memory.max", "memory.current"))
-    assert memory._cgroup_room(tmp_path / "membership") == [650]
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": "1000", "job/memory.current": "400", "job/memory.stat": "inactive_file 50"}
+            | {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000", "job/step/memory.max": "max"},
+        ),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job",
+            {"memory/job/memory.limit_in_bytes": "1000", "memory/job/memory.usage_in_bytes": "400"}
+            | {"memory/job/memory.stat": "total_inactive_file 50"}
+            | {"cpu,cpuacct/job/cpu.cfs_quota_us": "50000", "cpu,cpuacct/job/cpu.cfs_period_us": "100000"},
+        ),
+    ],
+)
+def test_the_limits_of_control_groups_count(membership, files, tmp_path, monkeypatch):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    assert (memory.available_bytes(), threads.granted_cpus()) == (650, 1)

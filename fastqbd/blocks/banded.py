@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.patches import Patches, as_patches, patch_table
+from fastqbd.blocks.pictures import Piece
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError, combine
 from fastqbd.blocks.sparse_gth import stationary
 from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts, shortened
@@ -71,6 +72,25 @@ class Banded(Truncated):
         heights = np.minimum(HEIGHT, self.shape[0] - held * HEIGHT)
         table = patch_table(held * HEIGHT, first, heights, stop - first, start * HEIGHT, 1, HEIGHT)
         return Patches(self.band.columns.reshape(-1), table, self.shape, self._norm)
+
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        _, first, stop = self.band.table[:, [START, FIRST, STOP]].T
+        widths = np.maximum(stop - first, 0)
+        within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
+        slabs = self.band.columns[np.repeat(self.band.table[:, START], widths) + within, :, None]
+        pattern = np.repeat(first, widths) + within, np.append(0, np.cumsum(widths))
+        entries = sp.bsr_array((slabs, *pattern), shape=(HEIGHT * len(widths), self.shape[1])).tocsr()[: self.shape[0]]
+        entries.eliminate_zeros()
+        return "banded", {"entries": entries, "threshold": self.threshold}
+
+    @classmethod
+    def from_parts(cls, entries: sp.csr_array, threshold: float) -> Self:
+        entries.sum_duplicates()
+        return cls.of(entries, float(threshold))
+
+    def _pieces(self) -> list[Piece]:
+        panels = enumerate(self.band.table[:, [FIRST, STOP]].tolist())
+        return [Piece(k * HEIGHT, (k + 1) * HEIGHT, first, stop, None) for k, (first, stop) in panels]
 
     def toarray(self) -> Array:
         rows, columns = self.shape

@@ -10,6 +10,7 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.banded import Banded
 from fastqbd.blocks.patches import Patches, as_patches
+from fastqbd.blocks.pictures import Piece
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError
 from fastqbd.blocks.truncated import Cuts, Truncated, TruncatedFactorization, default_cuts, shortened
 from fastqbd.errors import ModelError
@@ -120,6 +121,31 @@ class Hierarchical(Truncated):
             return self.of(other, other.threshold or self.threshold, other.cuts)
         return self.of(other.toarray(), self.threshold)
 
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        return "hodlr", self.tree._asdict() | {"threshold": self.threshold}
+
+    @classmethod
+    def from_parts(cls, leaves: Array, factors: Array, table: Array, cuts: Array, threshold: float) -> Self:
+        """The kernels check no bounds, so every piece must be shown to lie within its place."""
+        table, cuts, count = np.array(table, np.int64, order="C"), np.array(cuts, np.int64, order="C"), len(leaves)
+        sound = (table.shape, cuts.shape, factors.ndim, leaves.ndim) == ((4 * count, 7), (2, count + 1), 1, 3)
+        sound = sound and count.bit_count() == 1 and not cuts[:, 0].any() and np.diff(cuts).min() >= 0
+        sound = sound and (np.diff(cuts).max(axis=1) <= leaves.shape[1:]).all() and table.min() >= 0
+        for slot, (rank, row, column, height, width, left, right) in enumerate(table.tolist() if sound else []):
+            if rank:
+                top, bottom, first, stop = _window(cuts, slot) if slot > 2 else (0, -1, 0, -1)
+                sound &= top <= row and row + height <= bottom and first <= column and column + width <= stop
+                sound &= max(left + rank * height, right + rank * width) <= len(factors)
+        if not sound:
+            raise ValueError("the parts of a hierarchical matrix do not fit together")
+        dtype = np.result_type(float, leaves, factors)
+        return cls(Tree(np.ascontiguousarray(leaves, dtype), factors.astype(dtype), table, cuts), float(threshold))
+
+    def _pieces(self) -> list[Piece]:
+        cuts, ranks = self.tree.cuts, self.tree.table[:, RANK].tolist()
+        pieces = [Piece(*_window(cuts, slot), ranks[slot]) for slot in range(4, len(ranks), 2)]
+        return pieces + [Piece(*_window(cuts, slot), None) for slot in range(len(ranks) // 2 + 1, len(ranks), 2)]
+
     def _diagonal_places(self) -> tuple[Array, Array, Array]:
         cuts = self.cuts[0]
         leaves = np.repeat(np.arange(len(cuts) - 1), cuts[1:] - cuts[:-1])
@@ -181,14 +207,14 @@ class Hierarchical(Truncated):
             inner = _as_many(a.cuts[1], rows)
             factors += [a._recut((rows, inner)).tree, b._recut((inner, columns)).tree]
         room = 2 * max(len(nodes.factors) for nodes in addends + factors) + 32 * (rows[-1] + columns[-1])
-        nothing = np.empty((0, 0), first.dtype)
+        left, right = update or (np.empty((0, 0), first.dtype),) * 2
         fill = functools.partial(
             arithmetic.combine,
             (*addends, first.tree, first.tree)[:2],
             len(terms),
             (*factors, *[first.tree] * 4)[:4],
             len(products),
-            (*(update or (nothing, nothing)), 0, 0),
+            (left, right, 0, 0),
             max(cut, _SMALLEST_CUT),
         )
         return cls(_build(np.array([rows, columns]), first.dtype, room, fill), threshold)
@@ -258,3 +284,9 @@ def _build(cuts: Array, dtype: np.dtype[Any], room: int, fill: Callable[[Tree], 
         if used <= inverse.SINGULAR:
             raise SingularBlockError(inverse.SINGULAR - used)
         room = 2 * room + 1
+
+
+def _window(cuts: Array, slot: int) -> tuple[int, int, int, int]:
+    """The rows and the columns of a slot of the tree."""
+    node = slot // 2
+    return tree.window(cuts, node, node if slot % 2 else node ^ 1)

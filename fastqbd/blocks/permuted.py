@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastqbd.blocks.dense import Dense
+from fastqbd.blocks.pictures import Piece
 from fastqbd.blocks.protocol import Array, Block, Factorization, Operand, combine
 
 
@@ -72,6 +73,16 @@ class Permuted(Block):
 
     def convert(self, other: Block) -> Self:
         return other if isinstance(other, type(self)) else type(self)(other, None, None)
+
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        return type(self).__name__.lower(), {"inner": self.inner, "rows": self.rows, "columns": self.columns}
+
+    @classmethod
+    def from_parts(cls, inner: Block, rows: Array, columns: Array) -> Self:
+        return cls(inner, rows, columns)
+
+    def _pieces(self) -> list[Piece]:
+        return self.inner._pieces()
 
     def _around(self, inner: Block) -> Self:
         return type(self)(inner, self.rows, self.columns)

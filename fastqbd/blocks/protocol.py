@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from fastqbd.blocks.pictures import Piece, draw_pieces
 from fastqbd.errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
@@ -89,6 +90,10 @@ class Block(ABC):
         """`other`, which is no more general than this block, in this block's representation."""
 
     @abstractmethod
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds. The class's ``from_parts`` checks and rebuilds them."""
+
+    @abstractmethod
     def _times(self, x: Array) -> Array:
         """``self @ x``, for a two-dimensional `x` of matching size."""
 
@@ -123,7 +128,7 @@ class Block(ABC):
         if isinstance(other, Block):
             return combine((self, other))
         x = self._operand(other, 0)
-        return self._times(x) if x.ndim == 2 else self._times(x[:, None])[:, 0]  # type: ignore[return-value]
+        return self._times(x) if x.ndim == 2 else self._times(x[:, None])[:, 0]
 
     def __rmatmul__(self, other: Array) -> Array:
         x = self._operand(other, -1)
@@ -166,6 +171,14 @@ class Block(ABC):
         return self.__rmatmul__(np.conj(x).T).conj().T
 
     rmatmat = rmatvec
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw how the block is stored, with the rank of each compressed part, and return the axes."""
+        return draw_pieces(self.shape, self._pieces(), ax)
+
+    def _pieces(self) -> list[Piece]:
+        """The rectangles in which the entries are stored."""
+        return [Piece(0, self.shape[0], 0, self.shape[1], None)]
 
     def __repr__(self) -> str:
         detail = f", rank {self.max_rank}" if self.max_rank is not None else ""

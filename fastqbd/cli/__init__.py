@@ -1,8 +1,10 @@
 """The ``fastqbd`` command. Each subcommand is a module with a function ``run``, imported only when used."""
 
+import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from fastqbd.cli.arguments import parser
@@ -24,7 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        import_module(f"fastqbd.cli.{arguments.command}").run(arguments)
+        with _log_to_standard_error():
+            status = import_module(f"fastqbd.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("fastqbd: interrupted", file=sys.stderr)
@@ -41,4 +44,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             message = f"unexpected {type(error).__name__}: {message} (--traceback shows where)"
         print(f"fastqbd: error: {message}", file=sys.stderr)
         return status
-    return 0
+    return status or 0
+
+
+@contextmanager
+def _log_to_standard_error() -> Iterator[None]:
+    """Show the library's sparse progress lines, which take the place of a bar in a batch job."""
+    logger, handler = logging.getLogger("fastqbd"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("fastqbd: %(message)s"))
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(handler)

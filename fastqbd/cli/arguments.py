@@ -1,6 +1,7 @@
 """The options of the ``fastqbd`` command."""
 
 import argparse
+from pathlib import Path
 from typing import NoReturn
 
 from fastqbd import __version__
@@ -36,6 +37,33 @@ def parser() -> argparse.ArgumentParser:
     solve = command("solve", "solve a model file and print its measures")
     _add_job_arguments(solve)
     solve.add_argument("--json", action="store_true", help="print one JSON object")
+    solve.add_argument("--out", type=Path, metavar="RESULT", help="save the solution as .npz, for fastqbd.load")
+    _add_plot(solve, "the distributions")
+
+    sweep = command("sweep", "solve a model at every point of a grid, and write a table")
+    _add_job_arguments(sweep)
+    sweep.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        type=_assignment,
+        metavar="NAME=VALUES",
+        help="START:STOP:COUNT, START:STOP:COUNT:log or A,B,C",
+    )
+    sweep.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the CSV file; run again to resume")
+    sweep.add_argument("--shard", metavar="I/N", help="run only the I-th of N parts, counting from 0")
+    place = sweep.add_mutually_exclusive_group()
+    place.add_argument("--workers", type=_count, metavar="N", help="local processes (default: the CPUs granted)")
+    place.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler's address, or its .json file")
+    place.add_argument("--mpi", action="store_true", help="use the ranks that mpiexec has started")
+    _add_plot(sweep, "the first measure")
+
+    merge = command("merge", "join the shards of a sweep, or list what is missing")
+    merge.add_argument("shards", nargs="+", type=Path, metavar="SHARD", help="the --out of each shard")
+    merge.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the CSV file to write")
+    _add_plot(merge, "the first measure")
+
+    command("warm", "compile the kernels into the cache, once for a cluster")
 
     info = command("info", "describe a model file or a matrix file, without solving")
     info.add_argument("file", metavar="FILE")
@@ -62,6 +90,10 @@ def _add_job_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--method", metavar="M", help="the algorithm, among those of the model")
     command.add_argument("--tol", type=_tolerance, metavar="T", help="the error allowed (default 1e-12)")
     command.add_argument("--threads", type=_count, metavar="N", help="the most threads that BLAS may use")
+
+
+def _add_plot(command: argparse.ArgumentParser, subject: str) -> None:
+    command.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {subject} as .png, .svg or .pdf")
 
 
 def _add_settings(command: argparse.ArgumentParser) -> None:

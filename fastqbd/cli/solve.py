@@ -3,18 +3,20 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 from fastqbd.cli.output import json_text, table
+from fastqbd.cli.pictures import check_picture, save_picture
 from fastqbd.errors import ModelError
+from fastqbd.io.atomic import check_destination
 from fastqbd.io.evaluation import located
 from fastqbd.io.jobs import Job
 from fastqbd.io.matrices import split_reference
 from fastqbd.io.model_files import DocumentModel, ModelFile, open_model
 from fastqbd.io.settings import parse_value
+from fastqbd.threads import granted_cpus, limited_threads
 
 _OUTPUT_FORMAT = 1
 _OPTIONS = ("representation", "accuracy", "method", "tol")
@@ -23,9 +25,12 @@ _OPTIONS = ("representation", "accuracy", "method", "tol")
 def run(arguments: Namespace) -> None:
     """Print the measures and the report."""
     job = job_of(arguments)
+    check_picture(arguments.plot)
+    if arguments.out:
+        check_destination(arguments.out)
     # What a Python model prints must not mix with the results.
-    with redirect_stdout(sys.stderr), _threads(arguments.threads):
-        outcome = job.run(settings_of(arguments, job.source))
+    with redirect_stdout(sys.stderr), limited_threads(arguments.threads or granted_cpus()):
+        outcome = job.run(settings_of(arguments, job.source), solved=bool(arguments.out))
     for warning in outcome.warnings:
         print(f"fastqbd: warning: {warning}", file=sys.stderr)
     report = outcome.report.asdict() if outcome.report else {}
@@ -34,6 +39,16 @@ def run(arguments: Namespace) -> None:
         print(json_text(head | {"measures": outcome.measures, "report": report, "warnings": outcome.warnings}))
     else:
         print(repr(outcome.model), table(outcome.measures), *filter(None, [table(report, 3)]), sep="\n\n")
+    if arguments.out:
+        from fastqbd.io.results import save_outcome
+
+        for text in save_outcome(arguments.out, outcome):
+            print(f"fastqbd: warning: {arguments.out} holds the measures of {text}, but no more", file=sys.stderr)
+    if arguments.plot:
+        drawn = [(text, result) for text, result in outcome.results.items() if hasattr(result, "plot")]
+        if not drawn:
+            raise ModelError("there is nothing to plot: no measure passes through a distribution")
+        save_picture(drawn, arguments.plot)
 
 
 def job_of(arguments: Namespace) -> Job:
@@ -52,9 +67,13 @@ def settings_of(arguments: Namespace, source: ModelFile) -> dict[str, Any]:
     settings = {}
     for name, text in arguments.set:
         with located(f"--set {name}"):
-            value = parse_value(text)
-            settings[name] = _found(value, source.path.parent) if isinstance(source, DocumentModel) else value
+            settings[name] = located_files(parse_value(text), source)
     return settings
+
+
+def located_files(value: Any, source: ModelFile) -> Any:
+    """A value from the command line, with full paths for the files that it names in the working folder."""
+    return _found(value, source.path.parent) if isinstance(source, DocumentModel) else value
 
 
 def _found(value: Any, folder: Path) -> Any:
@@ -69,15 +88,3 @@ def _found(value: Any, folder: Path) -> Any:
     if beside.exists() and not beside.samefile(parts[0]):
         raise ModelError(f"both {parts[0]} and {beside} exist: give a full path")
     return str(Path.cwd() / value)
-
-
-@contextmanager
-def _threads(count: int | None) -> Iterator[None]:
-    if count is None:
-        yield
-        return
-    import scipy.linalg  # noqa: F401  Only a library that is loaded can be limited.
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(count):
-        yield

@@ -3,7 +3,7 @@
 import math
 import time
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -116,6 +116,17 @@ class AbsorptionTime(ContinuousDistribution):
         points = transform_arguments(s)
         values = [self._atom + self._transform(point) for point in points.ravel().tolist()]
         return plain(np.array(values, points.dtype).reshape(points.shape))
+
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds: the arguments of the constructor."""
+        parts = dict(zip(("initial", "rates", "exits", "losses"), self._given, strict=True))
+        atom = self._atom if self._given[2].ndim == 1 else self._atom_by_phase
+        return "absorption time", parts | {"atom": atom, "never": self._never, "report": self._source_report}
+
+    @classmethod
+    def from_parts(cls, **parts: Any) -> Self:
+        """The inverse of `export_parts`."""
+        return cls(**parts)
 
     def __repr__(self) -> str:
         detail = f"probability {self.probability:.6g}" if self._defective else f"mean {self._mean_text()}"

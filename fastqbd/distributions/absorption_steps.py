@@ -44,6 +44,9 @@ class AbsorptionSteps(AbsorptionTime):
         """P(N = n)."""
         return self.pdf(n, by_phase)
 
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        return "absorption steps", super().export_parts()[1] | {"stay": self._stay}
+
     def _with_chain(self, initial: Array, rates: Matrix, exits: Matrix, atom: Array | float) -> AbsorptionTime:
         return AbsorptionSteps(initial, rates, self._stay, exits, atom=atom, report=self._source_report)
 

@@ -59,6 +59,15 @@ class Distribution(ABC):
         value, exponent = self._variance()
         return math.ldexp(math.sqrt(math.ldexp(value, exponent % 2)), exponent // 2)
 
+    def plot(self, question: str | None = None, ax: Any = None) -> Any:
+        """Draw ``"pmf"``, ``"pdf"``, ``"cdf"`` or ``"sf"`` on matplotlib axes, and return them.
+
+        The default is the tail, ``sf``, on a logarithmic scale, as far as it stands above any noise.
+        """
+        from fastqbd.distributions.pictures import draw
+
+        return draw(self, question or "sf", ax)
+
     def _variance(self) -> tuple[float, int]:
         """The variance, in the form of `_moment`. A law that can avoid this subtraction should."""
         second, exponent = self._moment(2)

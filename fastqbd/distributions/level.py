@@ -138,6 +138,13 @@ class LevelDistribution(Distribution):
         """The ratio of the probabilities of successive far levels, or 0 if the levels end."""
         return math.exp(-self.decay_exponent)
 
+    def export_parts(self) -> tuple[str, dict[str, Any]] | None:
+        """The kind and the parts that a result file holds."""
+        table, cut = self._table, self._last_level == np.inf and self._tail is None
+        parts = {"values": table.values, "starts": table.starts, "exponents": table.exponents, "tail": self._tail}
+        rest = math.log(self.report.truncation_error or 5e-324) if cut else -math.inf
+        return "levels", parts | {"phases": self._phases, "report": self.report, "tol": self._tol, "log_rest": rest}
+
     def __repr__(self) -> str:
         mean = math.ldexp(*self._raw_moment(1))
         return f"<level distribution: mean {mean:.6g}, {self.report.accuracy}>"

@@ -48,6 +48,12 @@ class Evaluation:
         return min(reports, key=lambda report: report.accuracy != "normwise", default=None)
 
     @property
+    def results(self) -> dict[str, Any]:
+        """The library's objects that measures have reached so far, by their text. A model may be a result itself."""
+        found = {"": self.model} | self._results
+        return {text: item for text, item in found.items() if questions(item).keys() & {"report", "cdf"}}
+
+    @property
     def unused_options(self) -> list[str]:
         """The options that no question so far has taken."""
         return [name for name in self._options if name not in self._used]

@@ -1,14 +1,14 @@
 """One unit of work for the command line or a sweep: build a model, and evaluate its measures."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fastqbd.errors import ModelError
+from fastqbd.errors import ModelError, recorded_warnings
 from fastqbd.io.evaluation import Evaluation, located
 from fastqbd.io.measures import parse_measure
 from fastqbd.io.model_files import ModelFile
+from fastqbd.io.questions import questions
 from fastqbd.io.summary import summarize
 from fastqbd.report import Report
 
@@ -21,6 +21,8 @@ class Outcome:
     measures: dict[str, Any]
     report: Report | None
     warnings: list[str]
+    results: dict[str, Any]
+    """The solutions and laws that the measures passed through, by the text that gave each."""
 
 
 class Job:
@@ -45,24 +47,19 @@ class Job:
                     raise ModelError("its name must be printable text")
                 self.measures[name] = parse_measure(text)
 
-    def run(self, settings: Mapping[str, Any] | None = None) -> Outcome:
-        """Solve the model with these parameters replaced.
-
-        Python keeps one record of warnings for the whole process, so run jobs side by side in processes.
-        """
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            warnings.simplefilter("always", RuntimeWarning)
+    def run(self, settings: Mapping[str, Any] | None = None, solved: bool = False) -> Outcome:
+        """Solve the model with these parameters replaced. With `solved`, the results include its ``solve()``."""
+        with recorded_warnings() as notes:
             evaluation = Evaluation(self.source.build(settings), self.options)
             with self.source.running():
                 values = {} if self.measures else summarize(evaluation)
                 for name, measure in self.measures.items():
-                    earlier = len(caught)
+                    earlier = len(notes)
                     with located(f"measure {name!r}"):
                         values[name] = evaluation.answer(measure)
-                    for warning in caught[earlier:]:
-                        warning.message = f"measure {name!r}: {warning.message}"
+                    notes[earlier:] = [f"measure {name!r}: {note}" for note in notes[earlier:]]
                 report = evaluation.report
-        notes = [str(warning.message) for warning in caught]
+                if solved and "solve" in questions(evaluation.model):
+                    evaluation.result(parse_measure("solve()"))
         notes += [f"no measure took the option {name}, so it had no effect" for name in evaluation.unused_options]
-        return Outcome(evaluation.model, values, report, list(dict.fromkeys(notes)))
+        return Outcome(evaluation.model, values, report, list(dict.fromkeys(notes)), evaluation.results)

@@ -44,6 +44,10 @@ class ModelFile(ABC):
     def build(self, settings: Mapping[str, Any] | None = None) -> Any:
         """The model, with the parameters that `settings` names, perhaps with dots, replaced."""
 
+    @abstractmethod
+    def contents(self, settings: Mapping[str, Any], values: list[Any]) -> Any:
+        """All that the model is built from, under `settings` and with any of `values`. Files are read."""
+
     @contextmanager
     def running(self) -> Iterator[None]:
         """The context in which to build the model and to question it."""
@@ -87,6 +91,10 @@ class DocumentModel(ModelFile):
             except RecursionError:
                 raise ModelError("the parameters are nested too deeply") from None
 
+    def contents(self, settings: Mapping[str, Any], values: list[Any]) -> Any:
+        with located(str(self.path)):
+            return self.name, self._resolve([with_settings(self.parameters, settings), values], build=False)
+
     def _construct(self, name: Any, parameters: dict[str, Any]) -> Any:
         function = constructor(name)
         check_arguments(function, name, parameters)
@@ -99,10 +107,12 @@ class DocumentModel(ModelFile):
         except TypeError as error:
             raise ModelError(f"{name} cannot use a parameter of this type: {error}") from error
 
-    def _resolve(self, value: Any) -> Any:
-        """A parameter with its files read and its distributions built."""
+    def _resolve(self, value: Any, build: bool = True) -> Any:
+        """A parameter with its files read and, if `build`, its distributions built."""
         if isinstance(value, list | tuple):
-            return [item if type(item) in (int, float) else self._resolve(item) for item in value]
+            return [item if type(item) in (int, float) else self._resolve(item, build) for item in value]
+        if isinstance(value, dict) and not build:
+            return {key: item if key == "type" else self._resolve(item, build) for key, item in sorted(value.items())}
         if isinstance(value, dict):
             if "type" not in value:
                 raise ModelError('a table must say what it is, as in type = "PH.erlang"')
@@ -134,6 +144,10 @@ class PythonModel(ModelFile):
         if not questions(model):
             raise ModelError(f"{name} must return a model of fastqbd, not {type(model).__name__}")
         return model
+
+    def contents(self, settings: Mapping[str, Any], values: list[Any]) -> Any:
+        with self.running():
+            return self._function, sorted(settings.items())
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -8,6 +8,10 @@ from fastqbd.errors import ModelError
 _MOST_LISTED = 30
 
 
+class UnknownNameError(ModelError):
+    """A name is misspelt, so no other value of a parameter would do better."""
+
+
 def unknown_name(problem: str, name: str, choices: Iterable[str]) -> ModelError:
     """The error that states `problem`, and offers the choice nearest to `name` or else all of them."""
     choices = sorted(choices)
@@ -15,6 +19,6 @@ def unknown_name(problem: str, name: str, choices: Iterable[str]) -> ModelError:
     nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
     nearest = nearest or [key for key in folded if len(name) > 2 and name.casefold() in key]
     if nearest:
-        return ModelError(f"{problem}: did you mean {folded[nearest[0]]!r}?")
+        return UnknownNameError(f"{problem}: did you mean {folded[nearest[0]]!r}?")
     listed = ", ".join(choices[:_MOST_LISTED]) + ", ..." * (len(choices) > _MOST_LISTED)
-    return ModelError(f"{problem}. The choices are: {listed}" if choices else problem)
+    return UnknownNameError(f"{problem}. The choices are: {listed}" if choices else problem)

@@ -9,6 +9,7 @@ missing, damaged or unwritable only means compiling again.
 import contextlib
 import functools
 import hashlib
+import logging
 import os
 import pickle
 import re
@@ -22,8 +23,10 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+_LOG = logging.getLogger("fastqbd.kernels")
 _SOURCES = Path(__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -50,11 +53,14 @@ class KernelCache(NullCache):
         try:
             stored = path.read_bytes() if path else b""
         except OSError:
-            return None
+            stored = b""
         digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(payload).digest() != digest:
+            _LOG.debug("compiling %s", self._name)
+            _announce()
             return None
-        context.refresh()
+        # Numba's cache would load all its implementations here, which only compiling needs.
+        rtsys.initialize(context)
         return CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -84,6 +90,13 @@ class KernelCache(NullCache):
             signature,
         )
         return folder / f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.kernel"
+
+
+@functools.cache
+def _announce() -> None:
+    """Explain the pause, once, to someone at a terminal."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("fastqbd: compiling kernels; later runs will load them from the cache", file=sys.stderr)
 
 
 @functools.cache

@@ -32,6 +32,15 @@ def censor(reduced: Array, down: Array, up: Array, out: Array) -> bool:
 
 
 @kernel
+def ratio_of(blocks: Array, reduced: Array, out: Array) -> None:
+    """Write R to `out`, for a chain that need not be stable."""
+    exits = np.empty((len(out), 1))
+    for i in range(len(out)):
+        exits[i, 0] = reduced[-2, i] / reduced[-3, i]
+    censor(reduced, exits, blocks[2], out)
+
+
+@kernel
 def stationary(
     blocks: Array,
     reduced: Array,

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fastqbd_kernels.constants import YES
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.thin import add_multiple, dot, magnitude, multiply
 
@@ -135,7 +136,7 @@ def compress(pieces: list[Piece], window: Window, guess: int, cut: float, like: 
             break
         count = min(2 * count, limit + _SPARE_SAMPLES)
     basis, weights = basis[:rank], np.zeros((rank, width), like.dtype)
-    adjoint = transposed(basis, np.bool_(True))
+    adjoint = transposed(basis, YES)
     for piece in pieces:
         add_image(1.0, adjoint, top, piece, work, weights, first)
     return basis, weights, top, first

@@ -1,10 +1,8 @@
 """Many small QBDs in one call. Every array has the members along its first axis."""
 
-import numpy as np
-
 from fastqbd_kernels.checks import close_level
 from fastqbd_kernels.cyclic import IRREGULAR, reduce
-from fastqbd_kernels.geometric import censor, stationary
+from fastqbd_kernels.geometric import ratio_of, stationary
 from fastqbd_kernels.jit import Array, kernel
 
 
@@ -27,13 +25,9 @@ def reduce_all(blocks: Array, may_shift: bool, tol: float, reduced: Array, outco
 @kernel
 def ratio_all(blocks: Array, reduced: Array, outcomes: Array, ratios: Array) -> None:
     """Write R of each regular member to `ratios`."""
-    size = blocks.shape[2]
-    exits = np.empty((size, 1))
     for n in range(len(blocks)):
         if outcomes[n, 0] != IRREGULAR:
-            for i in range(size):
-                exits[i, 0] = reduced[n, -2, i] / reduced[n, -3, i]
-            censor(reduced[n], exits, blocks[n, 2], ratios[n])
+            ratio_of(blocks[n], reduced[n], ratios[n])
 
 
 @kernel

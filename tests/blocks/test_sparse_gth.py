@@ -50,5 +50,5 @@ def test_flow_balances_in_every_state_of_an_irregular_chain(hubs):
 def test_a_band_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**8)
     rates = sp.random_array((20_000, 20_000), density=3e-4, format="csr", rng=0)
-    with pytest.raises(ResourceError, match="20,000 phases"):
+    with pytest.raises(ResourceError, match="20,000 states"):
         stationary(rates)

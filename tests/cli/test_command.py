@@ -161,7 +161,7 @@ def test_bad_model_files(run, text, status, message):
     ("error", "status"), [(KeyboardInterrupt(), 130), (fq.ConvergenceError("stuck"), 4), (KeyError("bug"), 1)]
 )
 def test_other_endings(run, monkeypatch, error, status):
-    def fail(*_):
+    def fail(*_, **__):
         raise error
 
     monkeypatch.setattr(Job, "run", fail)

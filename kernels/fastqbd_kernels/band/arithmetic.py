@@ -4,9 +4,8 @@ Kernels that build a band take `work`, which is zero and has a row for each colu
 They return how many columns they stored, or -1 if `out` has too little room.
 """
 
-import numpy as np
-
 from fastqbd_kernels.band.panels import FIRST, HEIGHT, START, STOP, Band, load, store
+from fastqbd_kernels.constants import ZERO
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.thin import multiply
 
@@ -35,9 +34,9 @@ def add_product(
 
 @kernel(allocates=False)
 def combine(
-    terms: tuple[Band, Band],
+    terms: tuple[Band, ...],
     term_count: int,
-    factors: tuple[Band, Band, Band, Band],
+    factors: tuple[Band, ...],
     product_count: int,
     backward: bool,
     cut: float,
@@ -50,10 +49,10 @@ def combine(
     substitution, or with `backward` back substitution.
     """
     panels = len(out.table)
-    used = np.int64(0)
+    used = ZERO
     for step in range(panels):
         panel = panels - 1 - step if backward else step
-        low, high = len(work), np.int64(0)
+        low, high = len(work), ZERO
         for term in range(term_count):
             low, high = load(terms[term], panel, work, low, high)
         for product in range(product_count):
@@ -78,10 +77,10 @@ def combine(
 @kernel(allocates=False)
 def rescale(band: Band, rows: Array, columns: Array, diagonal: Array, work: Array, out: Band) -> int:
     """Scale the rows and the columns, then replace the diagonal, each unless its vector is empty."""
-    used = np.int64(0)
+    used = ZERO
     for panel in range(len(out.table)):
         top = panel * HEIGHT
-        low, high = load(band, panel, work, len(work), np.int64(0))
+        low, high = load(band, panel, work, len(work), ZERO)
         if len(rows):
             for j in range(low, high):
                 for i in range(min(HEIGHT, len(rows) - top)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastqbd_kernels.band.arithmetic import add_product
 from fastqbd_kernels.band.panels import HEIGHT, Band, clear, load, store, weight
+from fastqbd_kernels.constants import ZERO
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.jordan import invert
 from fastqbd_kernels.thin import add_multiple, multiply
@@ -23,7 +24,7 @@ def factor(
     inverse, exits = np.empty((HEIGHT, HEIGHT), work.dtype), np.zeros(HEIGHT, work.dtype)
     pivot, swaps = np.empty((HEIGHT, HEIGHT), work.dtype), np.empty(HEIGHT, np.int64)
     scaled = np.zeros(work.shape, work.dtype)
-    lower_used = pivots_used = upper_used = np.int64(0)
+    lower_used = pivots_used = upper_used = ZERO
     for panel in range(len(band.table)):
         top, bottom = panel * HEIGHT, min((panel + 1) * HEIGHT, size)
         low, high = load(band, panel, work, top, bottom)

@@ -6,6 +6,7 @@ Both kernels fill a zero tree, and return how many numbers its factors take, or 
 import numpy as np
 
 from fastqbd_kernels import patches
+from fastqbd_kernels.constants import NO, YES, ZERO
 from fastqbd_kernels.hodlr.tree import RANK, Tree, apply, inner_product, piece, product, store, window
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.lowrank import Piece, compress, overlap
@@ -19,9 +20,9 @@ _FLUSH = 1e-30
 
 @kernel
 def combine(
-    terms: tuple[Tree, Tree],
+    terms: tuple[Tree, ...],
     term_count: int,
-    factors: tuple[Tree, Tree, Tree, Tree],
+    factors: tuple[Tree, ...],
     product_count: int,
     update: Piece,
     cut: float,
@@ -35,7 +36,7 @@ def combine(
     count = len(out.leaves)
     stack = [update]
     heights = np.ones(2 * count, np.int64)
-    used = np.int64(0)
+    used = ZERO
     for leaf in range(count):
         # The nodes whose first leaf this is, from the highest down.
         span = leaf & -leaf if leaf else count // 2
@@ -52,11 +53,11 @@ def combine(
                 a, b = factors[2 * index], factors[2 * index + 1]
                 left, right, row, column = piece(b.factors, b.table[2 * node])
                 if len(left):
-                    left, row = apply(a, node, left, row, np.bool_(False))
+                    left, row = apply(a, node, left, row, NO)
                     stack.append((left, right, row, column))
                 left, right, row, column = piece(a.factors, a.table[2 * node])
                 if len(left):
-                    right, column = apply(b, node ^ 1, right, column, np.bool_(True))
+                    right, column = apply(b, node ^ 1, right, column, YES)
                     stack.append((left, right, row, column))
                 guess = max(guess, len(left), b.table[2 * node, RANK])
             if node & (node - 1) and out.table[2 * node - 2, RANK]:
@@ -118,10 +119,10 @@ def assemble(values: Array, table: Array, starts: Array, cut: float, max_rank: i
         top, bottom, first, stop = window(out.cuts, count + leaf, count + leaf)
         for index in range(starts[0, leaf], starts[1, leaf]):
             patches.copy_patch(values, table[index], top, first, out.leaves[leaf, : bottom - top, : stop - first])
-    used, span = np.int64(0), 1
+    used, span = ZERO, 1
     # The smallest blocks come first: where ranks are too high, they show it at the least cost.
     while span < count:
-        guess = np.int64(0)
+        guess = ZERO
         for leaf in range(0, count, span):
             node = (count + leaf) // span
             place = window(out.cuts, node, node ^ 1)

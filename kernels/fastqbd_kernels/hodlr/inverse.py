@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastqbd_kernels.constants import NO, YES, ZERO
 from fastqbd_kernels.hodlr.tree import Tree, apply, inner_product, piece, product, store
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.jordan import invert
@@ -34,16 +35,16 @@ def inverse(tree: Tree, sign: float, cut: float, out: Tree) -> int:
         failed = _invert(target, size)
         if failed >= 0:
             return SINGULAR - tree.cuts[0, leaf] - failed
-    used = np.int64(0)
+    used = ZERO
     for node in range(count - 1, 0, -1):
         # The block is [[A, sign U1' V1], [sign U2' V2, B]]. P' and W are inv(A) U1' and V1 inv(B), and so on.
         one, two = 2 * node, 2 * node + 1
         u1, v1, row1, column1 = piece(tree.factors, tree.table[2 * one])
         u2, v2, row2, column2 = piece(tree.factors, tree.table[2 * two])
-        p1, p1_start = apply(out, one, u1, row1, np.bool_(False))
-        p2, p2_start = apply(out, two, u2, row2, np.bool_(False))
-        w1, w1_start = apply(out, two, v1, column1, np.bool_(True))
-        w2, w2_start = apply(out, one, v2, column2, np.bool_(True))
+        p1, p1_start = apply(out, one, u1, row1, NO)
+        p2, p2_start = apply(out, two, u2, row2, NO)
+        w1, w1_start = apply(out, two, v1, column1, YES)
+        w2, w2_start = apply(out, one, v2, column2, YES)
         a, b = inner_product(v1, column1, p2, p2_start), inner_product(v2, column2, p1, p1_start)
         s = product(-1.0, a, b)
         for i in range(len(s)):

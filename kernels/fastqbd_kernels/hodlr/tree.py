@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastqbd_kernels.constants import NO
 from fastqbd_kernels.jit import Array, kernel
 from fastqbd_kernels.lowrank import Piece, Window, add_image, extent, transposed
 from fastqbd_kernels.thin import add_magnitudes, magnitude, multiply
@@ -101,7 +102,7 @@ def apply(tree: Tree, node: int, x: Array, start: int, from_left: bool) -> tuple
         if max(cuts[inner, leaf], start) < min(cuts[inner, leaf + 1], stop):
             low, high = min(low, cuts[outer, leaf]), max(high, cuts[outer, leaf + 1])
     out = np.zeros((len(x), max(high - low, 0)), x.dtype)
-    columns, work = transposed(x, np.bool_(False)), np.empty(len(x) * max(highest, leaves.shape[1]), x.dtype)
+    columns, work = transposed(x, NO), np.empty(len(x) * max(highest, leaves.shape[1]), x.dtype)
     for leaf in range(first_node - count, first_node - count + span):
         corner = cuts[inner, leaf]
         i, end = max(corner, start), min(cuts[inner, leaf + 1], stop)

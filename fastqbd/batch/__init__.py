@@ -1,0 +1,1 @@
+"""Sweeps over grids of parameters, on any executor, that survive being killed."""

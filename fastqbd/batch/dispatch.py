@@ -1,0 +1,67 @@
+"""Feeding points to an executor, and surviving the loss of its workers."""
+
+import queue
+from collections import deque
+from collections.abc import Generator, Iterable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import Any
+
+from fastqbd.batch.grid import Grid
+from fastqbd.batch.pool import LocalPool
+from fastqbd.batch.rows import BATCH_SECONDS, LOST, Row, Task
+from fastqbd.errors import ModelError
+
+_WINDOW_OF_UNKNOWN_SIZE = 1024
+_LARGEST_BATCH = 1000
+_RESUME = "The finished points are saved if the sweep has an output, and the same call resumes."
+
+
+def dispatch(task: Task, grid: Grid, indices: Iterable[int], executor: Executor) -> Generator[list[Row], None, None]:
+    """The rows of the points at `indices`, as they finish.
+
+    When a worker dies, nobody knows which point killed it. Those that were in flight are tried again one at a time
+    at the end, and one that then fails alone gets the status ``lost``.
+    """
+    workers = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
+    window = 2 * workers if workers else _WINDOW_OF_UNKNOWN_SIZE
+    # A batch holds its finished points back until it ends, which only a cluster's latency makes worthwhile.
+    largest = 1 if isinstance(executor, LocalPool | ProcessPoolExecutor | ThreadPoolExecutor) else _LARGEST_BATCH
+    waiting, suspects, size = deque(indices), deque[int](), 1
+    running: dict[Future[Any], list[int]] = {}
+    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+
+    def submit(batch: list[int]) -> None:
+        future = executor.submit(task.run, [(index, grid[index]) for index in batch])
+        running[future] = batch
+        future.add_done_callback(finished.put)
+
+    try:
+        while waiting or suspects or running:
+            while waiting and len(running) < window:
+                count = max(min(size, len(waiting) // window), 1)
+                submit([waiting.popleft() for _ in range(count)])
+            if alone := not running:
+                submit([suspects.popleft()])
+            future = finished.get()
+            batch = running.pop(future)
+            try:
+                rows, seconds = future.result()
+            except ModelError:
+                raise
+            except Exception as error:
+                if isinstance(error, BrokenExecutor | CancelledError) and not isinstance(executor, LocalPool):
+                    raise BrokenExecutor(f"the executor has stopped ({type(error).__name__}). {_RESUME}") from error
+                if alone:
+                    reason = (
+                        "its worker died" if isinstance(error, BrokenExecutor) else f"{type(error).__name__}: {error}"
+                    )
+                    yield [Row.at(batch[0], grid[batch[0]], {}, LOST, " ".join(reason.split()))]
+                else:
+                    suspects.extend(batch)
+                continue
+            waiting.extendleft(reversed(batch[len(rows) :]))
+            size = max(min(int(BATCH_SECONDS * len(rows) / (seconds + 1e-6)), 2 * len(rows) + size, largest), 1)
+            yield rows
+    finally:
+        for future in running:
+            future.cancel()

@@ -1,0 +1,125 @@
+"""The kinds of object that a result file can hold: how each is taken apart, and how it is rebuilt."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd.blocks.protocol import Array
+from fastqbd.io.measures import parse_measure
+from fastqbd.io.questions import is_ours, questions
+from fastqbd.report import Report
+
+_MATRICES = ("G", "R", "U", "Psi", "K")
+_REVERSED = ("G_hat", "R_hat", "Psi_hat")
+
+
+class SavedSolution:
+    """The matrices of a solution as attributes, with its ``report``.
+
+    Those of the reversed chain are there if the blocks were dense, or if they had been used before saving.
+    """
+
+    def __init__(self, report: Report, **matrices: Any) -> None:
+        self.report = report
+        vars(self).update({name: matrices[name] for name in (*_MATRICES, *_REVERSED) if name in matrices})
+
+    def __repr__(self) -> str:
+        return f"<saved solution: {', '.join(name for name in vars(self) if name != 'report')}>"
+
+
+class SavedRun:
+    """What ``fastqbd solve --out`` saved.
+
+    It answers the questions that were put to the model, such as ``run.stationary()`` or ``run.queue_length(0)``, and
+    passes any other name on to the one result that has it, as in ``run.G`` or ``run.sf(100)``.
+
+    Attributes
+    ----------
+    model : the model's name.
+    measures, report, warnings : as the command printed them.
+    results : the solutions and distributions, by the text of their question.
+    """
+
+    def __init__(
+        self, model: str, measures: dict[str, Any], report: Report | None, warnings: list[str], results: dict[str, Any]
+    ) -> None:
+        self.model, self.measures, self.report, self.warnings, self.results = model, measures, report, warnings, results
+
+    def __getattr__(self, name: str) -> Any:
+        results = vars(self).get("results", {}) if not name.startswith("_") else {}
+        steps = {text: parse_measure(text) for text in results if text.startswith(f"{name}(")}
+        if asked := {text: measure[0] for text, measure in steps.items() if len(measure) == 1}:
+
+            def question(*arguments: Any, **keywords: Any) -> Any:
+                for text, step in asked.items():
+                    if (step.arguments, step.keywords) == (arguments, keywords):
+                        return results[text]
+                raise AttributeError(f"that question was not saved. These were: {', '.join(asked)}")
+
+            return question
+        owners = [text for text, result in results.items() if hasattr(result, name)]
+        if len(owners) != 1:
+            raise AttributeError(f"{len(owners)} of the saved results have {name!r}: pick one of {', '.join(results)}")
+        return getattr(results[owners[0]], name)
+
+    def __repr__(self) -> str:
+        return f"<saved {self.model}: {len(self.measures)} measures; {', '.join(self.results) or 'no results'}>"
+
+
+def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The kind and the parts of `value`, or None. The library's classes give theirs by ``export_parts``."""
+    if isinstance(value, dict):
+        return "table", {"names": list(value), "values": list(value.values())}
+    if isinstance(value, complex):
+        return "complex", {"real": value.real, "imag": value.imag}
+    if sp.issparse(value):
+        rows = sp.csr_array(value)
+        return "sparse", {"shape": rows.shape, "starts": rows.indptr, "columns": rows.indices, "values": rows.data}
+    if isinstance(value, Report):
+        return "report", value.asdict()
+    if isinstance(value, SavedRun):
+        return "run", vars(value)
+    if not any(map(is_ours, type(value).__mro__)):
+        return None
+    if hasattr(value, "export_parts"):
+        return value.export_parts()
+    offered = [name for name, is_method in questions(value).items() if not is_method]
+    if "report" in offered and set(offered) & set(_MATRICES) and not hasattr(value, "status"):
+        names = [name for name in offered if name in _MATRICES]
+        names += [n for n in offered if n in _REVERSED and (n in vars(value) or value.report.representation == "dense")]
+        return "solution", {name: getattr(value, name) for name in ("report", *names)}
+    return None
+
+
+def _sparse(shape: list[int], starts: Array, columns: Array, values: Array) -> sp.csr_array:
+    matrix = sp.csr_array((values.astype(np.result_type(float, values)), columns, starts), shape=tuple(shape))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def _from(module: str, name: str) -> Callable[..., Any]:
+    """The ``from_parts`` of a class, which is imported only if a file holds one."""
+    return lambda **parts: getattr(import_module(f"fastqbd.{module}"), name).from_parts(**parts)
+
+
+KINDS: dict[str, Callable[..., Any]] = {
+    "table": lambda names, values: dict(zip(names, values, strict=True)),
+    "complex": complex,
+    "sparse": _sparse,
+    "report": Report,
+    "run": SavedRun,
+    "solution": SavedSolution,
+    "dense": _from("blocks.dense", "Dense"),
+    "banded": _from("blocks.banded", "Banded"),
+    "hodlr": _from("blocks.hierarchical", "Hierarchical"),
+    "permuted": _from("blocks.permuted", "Permuted"),
+    "nonnegative": _from("blocks.nonnegative", "Nonnegative"),
+    "geometric tail": _from("distributions.geometric", "GeometricTail"),
+    "levels": _from("distributions.frozen", "FrozenLevels"),
+    "states": _from("distributions.states", "StateDistribution"),
+    "absorption time": _from("distributions.absorption", "AbsorptionTime"),
+    "absorption steps": _from("distributions.absorption_steps", "AbsorptionSteps"),
+}
