@@ -10,6 +10,7 @@ from fastqbd.blocks.choice import DENSE_UP_TO, choose
 from fastqbd.blocks.matrices import as_array, as_vector, dense, row_sums, scale_rows
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.fluid import Density, FluidDistribution
 from fastqbd.errors import ModelError
 from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
@@ -178,6 +179,31 @@ class FluidQueue:
         if not isinstance(density, UnboundedDensity):
             return AbsorptionTime(np.zeros(1), np.zeros((1, 1)), np.ones(1), atom=1.0, report=law.report)
         return density.draining_time(self._generator, *self._flows, law.atom(0.0), law.report)
+
+    def first_passage(
+        self,
+        start: Any,
+        target: float,
+        taboo: float | None = None,
+        *,
+        tol: float = 1e-12,
+        representation: str = "auto",
+        accuracy: str = "auto",
+        method: str = "auto",
+        progress: bool | None = None,
+    ) -> ContinuousDistribution:
+        """The time to reach the level `target`, up or down, without touching the level `taboo` first.
+
+        `start` is ``(level, phase)`` or ``(level, probabilities)``. A start at the target takes no time. A taboo at
+        the start, or between it and the target, gives probability 0. A level outside the buffer is a `ModelError`.
+        The phases are held densely, and the cost grows with the logarithm of the distance.
+        """
+        from fastqbd.processes.fluid_passage import first_passage
+
+        checked_options(tol, representation, accuracy, method, progress, ("auto", "doubling"))
+        if representation not in ("auto", "dense") or accuracy == "entrywise":
+            raise ModelError("a fluid passage time is dense, and its distribution function is only normwise")
+        return first_passage(self._generator, self._drift, self._boundary, self._capacity, start, target, taboo)
 
     def __repr__(self) -> str:
         phases = self._classes[0]
