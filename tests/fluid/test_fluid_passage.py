@@ -31,7 +31,7 @@ def backward_equation(s, start, ends):
     q, moving = discounted(RATES), [0, 1, 3]
     lift = mp.matrix(np.eye(4)[:, moving].tolist())
     lift[2, :] = -q[2, :] * lift / q[2, 2]
-    slope = -mp.diag(list(1 / mp.mpf(c) for c in DRIFT[moving])) * mp.matrix(np.eye(4)[moving].tolist()) * q * lift
+    slope = -mp.diag([1 / mp.mpf(c) for c in DRIFT[moving]]) * mp.matrix(np.eye(4)[moving].tolist()) * q * lift
     rows, values = [], []
     for (level, end), outward in zip(ends, ([0], [1, 3]), strict=True):
         u = lift * mp.expm(slope * level)
