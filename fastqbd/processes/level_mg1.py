@@ -18,6 +18,8 @@ from fastqbd_kernels.levels import first_invalid
 _NEGLIGIBLE_JUMP = 1e-40
 _GAP = 64
 _LONGEST_SEARCH = 4096
+_SEARCHED_LEVELS = 32
+_WATCHED_LEVELS = 512
 
 
 class LevelMG1(LevelChain):
@@ -27,8 +29,8 @@ class LevelMG1(LevelChain):
     ----------
     block : ``block(i, j)`` gives the rates from level i to level ``j >= i - 1``, or None if there are none.
     levels : the number of levels. Jumps beyond the last do not happen, and `block` is not asked for them.
-    max_jump : the longest jump up. An infinite chain without it takes the longest from levels 0 to 2, where
-        64 empty blocks in a row, or rates 1e40 times below the largest, end the search.
+    max_jump : the longest jump up. An infinite chain without it takes the longest that it finds from levels 0 to
+        31, leaving out rates 1e40 times below the largest, and raises if it then meets a longer one.
     homogeneous_from : the level whose blocks repeat from there on.
     time, fill_diagonal, killing : as for `QBD`.
     """
@@ -69,7 +71,7 @@ class _JumpRates(LevelRates):
         self._cache: dict[int, Level] = {}
         self.killing = None if killing is None else rows.as_killing(killing, max(np.size(killing), 1))
         lowest = range(min(count or 3, 3))
-        self.longest_jump = max(min(jump or count, count - 1) if count else jump or max(map(self._search, lowest)), 1)
+        self.longest_jump = max(min(jump or count, count - 1) if count else jump or self._longest_found(), 1)
         within = [found for n in lowest if (found := self._block(n, n)) is not None]
         for n, found in enumerate(within):
             rows.require_shape(found, f"block({n}, {n})", (len(found),) * 2, "it must be square")
@@ -96,12 +98,16 @@ class _JumpRates(LevelRates):
         """The blocks out of a level, up to the last that is given."""
         row = [self._block(n, n - 1) if n else None, self._block(n, n), *(self._block(n, j) for j in self._targets(n))]
         if self.count is None and not self._stated:
-            beyond, largest = self._block(n, n + len(row) - 1), max((b.max() for b in row if b is not None), default=0)
-            if beyond is not None and beyond.max() > 1e10 * _NEGLIGIBLE_JUMP * largest:
-                raise ModelError(f"level {n} jumps further than the first levels do: pass max_jump or levels")
+            self._require_no_longer_jump(n, max((block.max() for block in row if block is not None), default=0))
         while len(row) > 3 and row[-1] is None:
             row.pop()
         return row
+
+    def _require_no_longer_jump(self, n: int, largest: float) -> None:
+        first = n + self.longest_jump + 1
+        for j in range(first, first + (_GAP if n < _WATCHED_LEVELS and not self.neglected else 1)):
+            if (block := self._block(n, j)) is not None and block.max() > 1e10 * _NEGLIGIBLE_JUMP * largest:
+                raise ModelError(f"level {n} jumps further than the first levels do: pass max_jump or levels")
 
     def _level(self, n: int) -> Level:
         if n in self._cache:
@@ -139,17 +145,27 @@ class _JumpRates(LevelRates):
         closure = rows.Closure(self.time, self._fill, self._tolerance)
         rows.close_rows(blocks, f"block({n}, {n})", closure, killing if killing.any() else None)
 
-    def _search(self, n: int) -> int:
-        """The longest jump from a level that is not negligible."""
+    def _longest_found(self) -> int:
+        longest = max(self._search(n, _LONGEST_SEARCH) for n in (0, 1))
+        return max(self._search(n, longest + _GAP) for n in range(_SEARCHED_LEVELS))
+
+    def _search(self, n: int, reach: int) -> int:
+        """The longest jump from a level that is not negligible. Only beyond `reach` do empty blocks end the search."""
         longest, largest = 1, 0.0
-        for jump in range(1, _LONGEST_SEARCH):
-            if (block := self._block(n, n + jump)) is not None and block.any():
+        for jump in range(1, _LONGEST_SEARCH + _GAP):
+            try:
+                block = self._block(n, n + jump)
+            except ModelError:
+                if jump <= longest + _GAP:
+                    raise
+                return longest  # A formula such as 1 / k! may overflow long after its values have ended.
+            if block is not None and block.any():
                 largest = max(largest, block.max())
                 if block.max() > _NEGLIGIBLE_JUMP * largest:
                     longest = jump
                 else:
                     self.neglected = _NEGLIGIBLE_JUMP
-            if jump >= longest + _GAP:
+            if jump >= longest + _GAP and (jump >= reach or self.neglected):
                 return longest
         raise ModelError(f"level {n} still has jumps of {_LONGEST_SEARCH:,} levels: pass max_jump or levels")
 

@@ -135,3 +135,17 @@ def test_a_diagonal_may_count_jumps_beyond_the_last_level_but_not_leak():
     assert_allclose(fq.LevelMG1(block=block, levels=9, max_jump=2).stationary().pmf(8), exact[8][0], rtol=1e-13)
     with pytest.raises(fq.ModelError, match=r"block\(0, 0\)"):
         fq.LevelMG1(block=lambda i, j: block(i, j, 0.1), levels=9)
+
+
+def test_jumps_that_lie_apart_or_start_late_are_found_or_refused():
+    def law(jump, first):
+        def block(i, j):
+            return {-1: i, 1: 3, jump: float(i >= first)}.get(j - i)
+
+        return fq.LevelMG1(block=block, fill_diagonal=True).stationary()
+
+    assert_allclose(law(100, 0).mean(), 103, rtol=1e-12)
+    late = law(10, 4)
+    assert_allclose(late.mean(), 3 + 10 * late.sf(3), rtol=1e-12)
+    with pytest.raises(fq.ModelError, match="max_jump"):
+        law(10, 40).mean()
