@@ -54,8 +54,10 @@ def expectation(
         for level, (vector, exponent) in enumerate(vectors(start, start + length), start):
             if mass := vector.sum():
                 value = level_value(f, level, len(vector))
-                exponent = int(max(exponent, -4000))
-                spread = np.ndim(value) > 0
+                mass, shift = math.frexp(mass)  # A large mantissa times a large value would overflow.
+                exponent = int(max(exponent + shift, -4000))
+                if spread := np.ndim(value) > 0:
+                    vector = np.ldexp(vector, -shift)
                 terms.append(math.ldexp(vector @ value if spread else mass * value, exponent))
                 added += math.ldexp(vector @ np.abs(value), exponent) if spread else abs(terms[-1])
                 if noise and math.ldexp(mass, exponent) > noise:

@@ -73,7 +73,9 @@ class PoissonSolution:
         factors, values = self._factors, self._values
         if n >= len(values):
             start, extended = len(values), list(values)
-            for level, excess in enumerate(self._excesses(start, max(n + 1, start + start // 2 + 8)), start):
+            # Each extension runs down the whole horizon, so a short one would waste it.
+            stop = max(n + 1, start + max(start, self._horizon) // 2)
+            for level, excess in enumerate(self._excesses(start, stop), start):
                 sojourn, down = (self._zero.sojourn, self._zero.down) if level == 1 else (factors.sojourn, factors.down)
                 extended.append(excess + sojourn.solve(down @ extended[-1]))
             self._values = values = extended

@@ -36,3 +36,9 @@ def test_a_cost_far_above_the_bulk_is_seen_from_below():
 def test_a_faulty_cost_names_the_level():
     with pytest.raises(fq.ModelError, match="level 3: ZeroDivisionError"):
         fq.QBD(down=2.0, local=-3.0, up=1.0).poisson(lambda n: 1 / (n - 3))
+
+
+def test_huge_costs_do_not_overflow_on_the_way():
+    queue = fq.QBD(down=np.eye(2), local=[[0, 1], [2, 0]], up=0.9 * np.eye(2), fill_diagonal=True)
+    assert_allclose(queue.stationary().expect(lambda n: [1e300 * n] * 2), 9e300, rtol=1e-12)
+    assert_allclose(queue.poisson(lambda n: 1e250 * n).level(3), 1e250 * queue.poisson(float).level(3), rtol=1e-10)
