@@ -17,6 +17,7 @@ from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.errors import ModelError
 
 EPS = float(np.finfo(float).eps)
+_LARGEST_RATE = 1e302
 
 
 def closing_tolerance(*values: Any) -> float:
@@ -65,6 +66,16 @@ def require_rates(matrix: Matrix, name: str, off_diagonal: bool = False, hint: s
     if place := first_entry(rates, stored(rates) < 0):
         raise ModelError(f"rates cannot be negative, but {entry_text(name, rates, place)}{hint}")
     return rates
+
+
+def require_ordinary_rates(totals: Array) -> None:
+    """Raise unless a double can hold the phases' total rates, their reciprocals and their ratios, with room to sum."""
+    slowest, fastest = float(totals.min()), float(totals.max())
+    if not (slowest >= 1 / _LARGEST_RATE and fastest <= _LARGEST_RATE * min(slowest, 1.0)):
+        raise ModelError(
+            f"the phases are left at rates from {slowest:.6g} to {fastest:.6g}, but the rates and their ratios must "
+            f"lie between {1 / _LARGEST_RATE:g} and {_LARGEST_RATE:g}. Choose another unit of time."
+        )
 
 
 def initial_and_atom(initial: Array, size: int, tolerance: float) -> tuple[Array, float]:

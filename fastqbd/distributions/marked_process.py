@@ -54,7 +54,9 @@ class MarkedProcess:
             )
         if not rates[1:, classes[0]].any():
             raise ModelError("this process has no arrivals in the long run")
-        np.fill_diagonal(rates[0], -rates.sum(axis=(0, 2)))
+        totals = rates.sum(axis=(0, 2))
+        checks.require_ordinary_rates(totals)
+        np.fill_diagonal(rates[0], -totals)
         self.D = checks.read_only(rates)
         self.D0, self.order, self._recurrent = self.D[0], rates.shape[1], classes[0]
 
@@ -102,7 +104,7 @@ class MarkedProcess:
 
     def with_rate(self, rate: float) -> Self:
         """The same process on the time scale that gives it this `rate`."""
-        return self._from_rates(self.D * (checks.positive_number(rate, "rate") / self.rate))
+        return self._from_rates(self.D / self.rate * checks.positive_number(rate, "rate"))
 
     def __repr__(self) -> str:
         phases = f"{self.order:,} phase{'s' * (self.order > 1)}"

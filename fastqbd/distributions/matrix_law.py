@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import scipy.sparse as sp
 
 from fastqbd.blocks.matrices import dense, row_sums, with_diagonal
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions import algebra
 from fastqbd.distributions.algebra import Parts
-from fastqbd.distributions.checks import positive_number, probability_vector, read_only
+from fastqbd.distributions.checks import positive_number, probability_vector, read_only, require_ordinary_rates
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.errors import ModelError
 
@@ -95,6 +96,8 @@ class MatrixLaw(ContinuousDistribution):
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         scale = positive_number(factor, "the factor of a distribution")
+        fastest = float(abs(self.generator).max())
+        require_ordinary_rates(np.array([fastest / scale]))
         return self._from_parts(self.initial, self._rates / scale, self.exits / scale, self.atom)
 
     __rmul__ = __mul__

@@ -58,6 +58,8 @@ class PH(MatrixLaw, AbsorptionTime):
         self._represent(start, rates, exits, atom)
 
     def _represent(self, initial: Array, rates: Matrix, exits: Array, atom: float) -> None:
+        with np.errstate(over="ignore"):
+            checks.require_ordinary_rates(row_sums(rates) + exits)
         super()._represent(initial, rates, exits, atom)
         AbsorptionTime.__init__(self, initial, self._rates, exits, atom=atom)
 

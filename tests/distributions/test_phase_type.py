@@ -170,3 +170,25 @@ class TestMatrixExponential:
             fq.ME([2, -1], [[-2, 0], [0, -1]])
         with pytest.raises(fq.ModelError, match="eigenvalues"):
             fq.ME([1], [[1]])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: PH.exponential(1e-320),
+        lambda: PH.erlang(3, 1e308),
+        lambda: PH.erlang(3, 1e200) * 1e-200,
+        lambda: PH.erlang(3, 1e-200) * 1e200,
+        lambda: PH.hyperexponential([0.5, 0.5], [1e-200, 1e200]),
+        lambda: fq.MAP.poisson(1e-320),
+        lambda: fq.MAP.poisson(1e308),
+    ],
+)
+def test_rates_that_a_double_cannot_work_with_are_refused(build):
+    with pytest.raises(fq.ModelError, match="unit of time"):
+        build()
+
+
+def test_rates_just_within_range_are_right():
+    assert_allclose(PH.hyperexponential([0.5, 0.5], [1e-150, 1e150]).sf(1e150), 0.5 / math.e, rtol=1e-13)
+    assert_allclose(fq.MAP.poisson(1e-200).with_rate(1e200).rate, 1e200, rtol=1e-15)
