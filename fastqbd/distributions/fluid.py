@@ -106,17 +106,24 @@ class FluidDistribution(ContinuousDistribution):
         self._warn_if_noise(values[values > 0], "regime_mass")
         return values
 
-    def weighted(self, weights: Any) -> "FluidDistribution":
-        """The law seen by an observer who looks at the rate ``weights[phase]``. Zeros and ones condition on phases."""
-        factors = as_vector(weights, "weights", self._atom_table.shape[1])
-        total = float(self._finite_mass(True) @ factors)
-        if (factors < 0).any() or not total > 0:
+    def weighted(self, weights: Any, when_full: Any = None) -> "FluidDistribution":
+        """The law seen by an observer who looks at the rate ``weights[phase]``. Zeros and ones condition on phases.
+
+        `when_full` gives other weights for the atom at the top of a finite buffer.
+        """
+        size = self._atom_table.shape[1]
+        factors = as_vector(weights, "weights", size)
+        atom_factors = np.tile(factors, (len(self._atom_table), 1))
+        if when_full is not None and self._thresholds[-1] < math.inf:
+            atom_factors[-1] = as_vector(when_full, "when_full", size)
+        total = float((self._atom_table * atom_factors).sum() + self._phase_masses.sum(axis=0) @ factors)
+        if (atom_factors < 0).any() or not total > 0:
             raise ModelError("weights must not be negative, and one must be positive in a phase that recurs")
         factors /= total
         report = Report(**self.report.asdict())
         if report.noise_floor:
             report.noise_floor *= float(factors.max())
-        atoms, masses = self._atom_table * factors, self._phase_masses @ factors
+        atoms, masses = self._atom_table * atom_factors / total, self._phase_masses @ factors
         factors = factors if self._factors is None else factors * self._factors
         return FluidDistribution(self._thresholds, atoms, masses, self._densities, report, factors)
 

@@ -163,22 +163,28 @@ class FluidQueue:
         lost = law.atom(self._capacity) @ excess
         return float(lost and lost / (law.phases() @ (excess if self._flows is None else self._flows[0])))
 
-    def sojourn_time(self, *, tol: float = 1e-12, progress: bool | None = None) -> AbsorptionTime:
+    def sojourn_time(self, *, tol: float = 1e-12, progress: bool | None = None) -> AbsorptionTime | FluidDistribution:
         """The time that a drop of the inflow spends in the buffer, first in first out.
 
-        It needs `inflow` and `outflow`, and no capacity. The law is phase-type, and right in each entry. Its order is
-        the number of phases times the number that rise.
+        It needs `inflow` and `outflow`, and is right in each entry. With no capacity the law is phase-type, and its
+        order is the number of phases times the number that rise. With a capacity it is that of an admitted drop, and
+        `outflow` must be the same in every phase.
         """
         if self._flows is None:
             raise ModelError("sojourn_time needs inflow= and outflow= in place of drift=, which gives only their gap")
-        if self._capacity < math.inf:
-            raise ModelError("sojourn_time needs a buffer with no capacity")
-        law, density = self._dense_law(_options(tol, "dense", "auto", "auto", progress))
-        if not law.phases() @ self._flows[0] > 0:
+        (inflow, outflow), bounded = self._flows, self._capacity < math.inf
+        if bounded and not outflow.min() == outflow.max() > 0:
+            raise ModelError("with a capacity, sojourn_time needs one positive outflow for all phases")
+        # A constant outflow makes the sojourn the level itself, in units of what leaves in a unit of time.
+        unit = float(outflow[0]) if bounded else 1.0
+        law, density = self._dense_law(_options(tol, "dense", "auto", "auto", progress), unit)
+        if not law.phases() @ inflow > 0:
             raise ModelError("no fluid flows in, so there is no sojourn time")
+        if bounded:
+            return law.weighted(inflow, when_full=np.minimum(inflow, outflow))
         if not isinstance(density, UnboundedDensity):
             return AbsorptionTime(np.zeros(1), np.zeros((1, 1)), np.ones(1), atom=1.0, report=law.report)
-        return density.draining_time(self._generator, *self._flows, law.atom(0.0), law.report)
+        return density.draining_time(self._generator, inflow, outflow, law.atom(0.0), law.report)
 
     def first_passage(
         self,
@@ -255,13 +261,14 @@ class FluidQueue:
     def _dense_density(self, options: Options) -> Density | None:
         return self._dense_law(options)[1]
 
-    def _dense_law(self, options: Options) -> tuple[FluidDistribution, Density | None]:
+    def _dense_law(self, options: Options, unit: float = 1.0) -> tuple[FluidDistribution, Density | None]:
         require_room(1, len(self._drift))
-        generators, drifts = dense(self._generator)[None], self._drift[None]
+        generators, drifts = dense(self._generator)[None], self._drift[None] / unit
         edges, edge_drifts = generators if self._boundary is None else dense(self._boundary)[None], drifts
         if self._capacity < math.inf:
             edges, edge_drifts = np.concatenate([edges, generators]), np.concatenate([drifts, drifts])
-        return stationary(Regimes(np.array([0.0, self._capacity]), generators, drifts, edges, edge_drifts), options)
+        levels = np.array([0.0, self._capacity / unit])
+        return stationary(Regimes(levels, generators, drifts, edges, edge_drifts), options)
 
 
 def _options(tol: Any, representation: Any, accuracy: Any, method: Any, progress: Any) -> Options:

@@ -140,3 +140,20 @@ def test_one_falling_phase_stays_empty():
 def test_an_overloaded_buffer_has_the_variance_of_its_mirror_image(capacity):
     law = fq.FluidQueue(generator=ON_OFF["generator"], drift=[1, -1], capacity=capacity).stationary()
     assert_allclose(law.var(), 3 / 16, rtol=1e-12)
+
+
+@pytest.mark.parametrize("outflow", [0.5, 1.0, 2.0])
+def test_admitted_drops_obey_littles_law_in_a_finite_buffer(outflow):
+    flows = {"generator": np.ones((3, 3)) - 3 * np.eye(3), "inflow": [0, 1, 3], "capacity": 4}
+    queue = fq.FluidQueue(**flows, outflow=outflow)
+    sojourn, admitted = queue.sojourn_time(), 4 / 3 * (1 - queue.loss_fraction())
+    assert_allclose(admitted * sojourn.mean(), queue.stationary().mean(), rtol=1e-13)
+    assert_allclose(admitted * sojourn.atom(4 / outflow), outflow * queue.stationary().atom(4), rtol=1e-13)
+    with pytest.raises(fq.ModelError, match="one positive outflow"):
+        fq.FluidQueue(**flows, outflow=[1, 2, outflow]).sojourn_time()
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e-160, 1e160, 1e200])
+def test_the_mean_is_right_in_extreme_units(unit):
+    queue = fq.FluidQueue(generator=np.array([[-1, 1], [2, -2]]) / unit, drift=[-1, 1])
+    assert_allclose(queue.stationary().mean(), unit * 2 / 3, rtol=1e-13)
