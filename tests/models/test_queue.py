@@ -126,3 +126,14 @@ def test_the_saved_tail_of_the_law_seen_by_arrivals_keeps_its_weights(arrivals):
     tail = Queue(arrivals=arrivals, service=SERVICE, servers=4).queue_length(seen_by="arrivals")._tail
     parts = tail.export_parts()[1]
     assert_allclose(type(tail).from_parts(**parts).binomial_moments(1), tail.binomial_moments(1), rtol=1e-12)
+
+
+def test_a_generous_capacity_gives_the_unlimited_wait_and_owns_up_to_what_underflows():
+    wait = Queue(arrivals=0.5, service=1, capacity=5000).waiting_time()
+    assert_allclose(wait.logsf([0, 10, 1300]), math.log(0.5) - np.array([0, 5, 650]), rtol=1e-12)
+    assert_allclose(Queue(arrivals=0.5, service=1, capacity=math.inf).waiting_time().mean(), 1, rtol=1e-13)
+    with pytest.warns(fq.AccuracyWarning, match="lower bound"):
+        wait.logsf(5000)
+    for capacity in (None, 400):
+        with pytest.warns(fq.AccuracyWarning, match="lower bound"):
+            Queue(arrivals=1, service=1, servers=300, capacity=capacity).waiting_time().logsf(0)

@@ -1,5 +1,6 @@
 """The BMAP/PH/c/K queue, first come first served."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from fastqbd.distributions.phase_type import as_ph
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.models.queues.servers import ServerPool
-from fastqbd.models.queues.waiting import customer_rate, finite_wait, infinite_wait
+from fastqbd.models.queues.waiting import RAREST, TrimmedTime, customer_rate, finite_wait, infinite_wait
 from fastqbd.options import Options, one_of
 from fastqbd.processes.level_mg1 import LevelMG1
 from fastqbd.processes.level_qbd import LevelQBD
@@ -53,7 +54,8 @@ class Queue:
     ) -> None:
         self.arrivals, self.service = as_bmap(arrivals, "arrivals"), as_ph(service, "service")
         self.servers = whole_number(servers, "servers", 1)
-        self.capacity = None if capacity is None else whole_number(capacity, "capacity", 1)
+        unlimited = capacity is None or (isinstance(capacity, float) and capacity == math.inf)
+        self.capacity = None if unlimited else whole_number(capacity, "capacity", 1)
         one_of(admission, ("partial", "whole"), "admission")
         if self.capacity is not None and self.capacity < self.servers:
             raise ModelError(f"capacity counts those in service, so it must be at least {servers}, not {capacity}")
@@ -145,6 +147,7 @@ class Queue:
         return infinite_wait(blocks, law, MG1(blocks=busy, fill_diagonal=True).solve(tol=tol).G, tol)
 
     def _time(self, parts: Parts, options: dict[str, Any]) -> AbsorptionTime:
-        return AbsorptionTime(
-            parts.initial, parts.rates, parts.exits, atom=parts.atom, report=self._law(options).report
-        )
+        law, longest = self._law(options), self.capacity or self.servers + 1
+        trimmed = longest > self.servers and -math.inf < law.logsf(longest - 2) < math.log(RAREST)
+        kind = TrimmedTime if trimmed else AbsorptionTime
+        return kind(parts.initial, parts.rates, parts.exits, atom=parts.atom, report=law.report)

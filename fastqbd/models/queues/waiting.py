@@ -1,5 +1,8 @@
 """The wait of an admitted customer in the BMAP/PH/c/K queue, as the time until a chain is absorbed."""
 
+import math
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,20 +10,36 @@ from fastqbd import memory
 from fastqbd.blocks.dense import Dense, product
 from fastqbd.blocks.matrices import dense, row_sums
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.algebra import Parts
 from fastqbd.distributions.level import LevelDistribution
+from fastqbd.errors import warn_accuracy
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.qbd.stationary import warn_if_nearly_null
+
+RAREST = 1e-300
+
+
+class TrimmedTime(AbsorptionTime):
+    """A wait or a sojourn whose longest queues are too rare for a double, and so are missing from its start."""
+
+    def logsf(self, x: Any) -> Any:
+        values = super().logsf(x)
+        if (np.less(values, math.log(RAREST)) & np.isfinite(x)).any():
+            warn_accuracy(f"logsf: queues rarer than {RAREST:g} are left out, so this value is only a lower bound")
+        return values
 
 
 def finite_wait(blocks: QueueBlocks, law: LevelDistribution) -> Parts:
     """The chain counts down the departures that the customer still needs, and follows the busy servers."""
     assert blocks.capacity is not None
-    pool, places = blocks.pool, blocks.capacity - blocks.servers
+    # A generous capacity has many levels whose probability underflows.
+    occupied = min(blocks.capacity, int(law.isf(5e-324)) + 1)
+    pool, places = blocks.pool, min(blocks.capacity, occupied + blocks.largest_batch) - blocks.servers
     size, turnover = pool.size(blocks.servers), pool.turnover()
     memory.require(200 * places * size, f"The wait for {places:,} places")
     initial = np.zeros((max(places, 1), size))
-    for n in range(max(blocks.servers + 1 - blocks.largest_batch, 0), blocks.capacity):
+    for n in range(max(blocks.servers + 1 - blocks.largest_batch, 0), occupied):
         vector = law.level(n)
         for j in range(max(n, blocks.servers) + 1, min(n + blocks.largest_batch, blocks.capacity) + 1):
             flow = (vector @ blocks.block(n, j)).reshape(-1, size).sum(axis=0)
