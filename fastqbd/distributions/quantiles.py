@@ -26,16 +26,18 @@ def first_crossing(tail: Callable[[Array], Array], targets: Array, guess: float,
         return gap if rising else -gap
 
     # One ladder of points brackets every target. Its rungs spread out, slowly upwards, where time is costly.
-    ladder, spread = [guess], 0
-    while ladder[-1] < _HUGE and (excess(np.array(ladder[-1:]), targets) < 0).any():
+    # Each is judged only once: rounding could put a target that lies on a rung on its other side the next time.
+    ladder, verdicts, spread = [guess], [excess(np.array([guess]), targets) >= 0], 0
+    while ladder[-1] < _HUGE and not verdicts[-1].all():
         ladder.append(min(ladder[-1] * 2.0 ** (1 + spread // 4), _HUGE))
+        verdicts.append(excess(np.array(ladder[-1:]), targets) >= 0)
         spread += 1
     spread = 1
-    while ladder[0] > _TINY and (excess(np.array(ladder[:1]), targets) >= 0).any():
+    while ladder[0] > _TINY and verdicts[0].any():
         ladder.insert(0, max(ladder[0] * 0.5**spread, _TINY))
+        verdicts.insert(0, excess(np.array(ladder[:1]), targets) >= 0)
         spread = min(2 * spread, 32)
-    rungs = np.array(ladder)
-    passed = excess(rungs, targets[:, None]) >= 0
+    rungs, passed = np.array(ladder), np.array(verdicts).T
     upper = passed.argmax(axis=1)
     points = np.where(passed[:, 0], 0.0, np.inf)
     bracketed = upper > 0

@@ -192,3 +192,12 @@ def test_rates_that_a_double_cannot_work_with_are_refused(build):
 def test_rates_just_within_range_are_right():
     assert_allclose(PH.hyperexponential([0.5, 0.5], [1e-150, 1e150]).sf(1e150), 0.5 / math.e, rtol=1e-13)
     assert_allclose(fq.MAP.poisson(1e-200).with_rate(1e200).rate, 1e200, rtol=1e-15)
+
+
+def test_quantiles_at_the_mean_and_its_doublings_invert_the_law():
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        rates = rng.random((4, 4))
+        law = PH(rng.dirichlet(np.ones(4)), rates - np.diag(rates.sum(axis=1) + rng.random(4)))
+        for x in law.mean() * np.array([[0.1, 1, 4], [1, 1, 1], [0.5, 0.7, 2]]):
+            assert_allclose(law.ppf(law.cdf(x)), x, rtol=1e-12)
