@@ -117,6 +117,10 @@ class StructuredReturns:
             if above
             else None
         )
+        if density is not None:
+            # Truncation acts as a false drift, whose effect adds up over the jumps made in rising to the mean level.
+            jumps = abs(float(mass @ speeds / mass.sum() * density.moments(1)[1].sum()))
+            report.noise_floor = max(report.noise_floor, 10 * self._factors.layout.threshold * jumps)
         report.seconds += time.perf_counter() - started
         return FluidDistribution(np.array([0.0, np.inf]), atom[None], np.array([above]), [density], report)
 

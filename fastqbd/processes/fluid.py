@@ -12,7 +12,7 @@ from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.fluid import Density, FluidDistribution
-from fastqbd.errors import ModelError
+from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
 from fastqbd.fluid.recurrence import unstable
 from fastqbd.fluid.returns import METHODS, check_method
@@ -149,7 +149,12 @@ class FluidQueue:
             assert isinstance(returns, StructuredReturns)
             small = options.representation == "auto" and len(self._drift) <= _LARGEST_DENSE_RETRY
             retry = partial(self._dense_density, options) if small else None
-            return returns.stationary(self._classes[0], self._boundary, retry)
+            law = returns.stationary(self._classes[0], self._boundary, retry)
+            if (noise := law.report.noise_floor or 0.0) <= math.sqrt(options.tol):
+                return law
+            if not small:
+                warn_accuracy(f'truncation may leave errors of {noise:.0e} in this law. Use representation="dense".')
+                return law
         return self._dense_law(options)[0]
 
     def loss_fraction(self, **options: Any) -> float:

@@ -84,3 +84,16 @@ def test_a_nearly_periodic_generator_gets_a_dense_density():
     cycle = sp.eye_array(400, k=1) + sp.eye_array(400, k=-399)
     queue = fq.FluidQueue(generator=cycle, drift=np.where(np.arange(400) < 150, 1.0, -1.0), fill_diagonal=True)
     assert_allclose(queue.stationary().sf([50, 150]), queue.stationary(accuracy="entrywise").sf([50, 150]), rtol=1e-9)
+
+
+def test_the_noise_floor_grows_with_the_mean_level():
+    rng, size = np.random.default_rng(0), 200
+    walk = sp.diags_array(rng.uniform(0.5, 1, (2, size - 1)), offsets=[-1, 1])
+    drift = np.linspace(-1, 1, size)
+    drift -= fq.FluidQueue(generator=walk, drift=drift, fill_diagonal=True).mean_drift + 3e-5
+    queue = fq.FluidQueue(generator=walk, drift=drift, fill_diagonal=True)
+    exact = queue.stationary(accuracy="entrywise")
+    with pytest.warns(fq.AccuracyWarning, match="truncation may leave"):
+        law = queue.stationary(representation="hierarchical")
+    assert abs(law.mean() / exact.mean() - 1) < law.report.noise_floor
+    assert_allclose(queue.stationary().mean(), exact.mean(), rtol=1e-12)
