@@ -14,6 +14,7 @@ from fastqbd_kernels.entries import flush, multiply, norm, within
 from fastqbd_kernels.jit import Array, kernel
 
 EPS = float(np.finfo(float).eps)
+WORK_MATRICES, WORK_VECTORS = 11, 7
 MAX_STEPS = 256
 MAX_SHIFTED_STEPS = 12
 
@@ -91,11 +92,16 @@ def _apply(a: Array, x: Array, keep: float, out: Array) -> float:
     return largest
 
 
-@kernel
-def _iterate(blocks: Array, shifted: bool, recurrent: bool, tol: float, hat: Array, exits: Array, lu: Array) -> int:
-    """Find the off-diagonal part `hat` of U, the row sums `exits` of -U, and its factors. Returns 0 on failure."""
+@kernel(allocates=False)
+def _iterate(
+    blocks: Array, shifted: bool, recurrent: bool, tol: float, hat: Array, exits: Array, work: Array, vectors: Array
+) -> int:
+    """Find the off-diagonal part `hat` of U, the row sums `exits` of -U, and its factors ``work[7]``.
+
+    Returns the steps taken, or 0 on failure.
+    """
     size = len(hat)
-    work, vectors = np.empty((7, size, size)), np.zeros((6, size))
+    lu = work[7]
     down, local, up, x, y, back, pivots = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
     ones, falls, rises, lost, sums, beyond = (
         vectors[0],
@@ -108,6 +114,7 @@ def _iterate(blocks: Array, shifted: bool, recurrent: bool, tol: float, hat: Arr
     target = max(tol * 1e-3, EPS)
     for i in range(size):
         ones[i] = 1.0
+        lost[i] = sums[i] = beyond[i] = 0.0
     for k in range(3):
         _copy(blocks[k], 1.0, work[k])
     _apply(down, ones, 0.0, falls)
@@ -176,12 +183,13 @@ def _iterate(blocks: Array, shifted: bool, recurrent: bool, tol: float, hat: Arr
     return 0
 
 
-@kernel
-def _residual(blocks: Array, g: Array) -> float:
+@kernel(allocates=False)
+def _residual(blocks: Array, g: Array, vectors: Array) -> float:
     """The largest entry of ``(down + local G + up G^2) v``, for a probe v of varying sign."""
     size = len(g)
-    powers, residual = np.empty((3, size)), np.zeros(size)
+    powers, residual = vectors[:3], vectors[3]
     for i in range(size):
+        residual[i] = 0.0
         powers[0, i] = 1.0 - 2.0 * (0.618034 * i - int(0.618034 * i))
     _apply(g, powers[0], 0.0, powers[1])
     _apply(g, powers[1], 0.0, powers[2])
@@ -205,8 +213,17 @@ def reduce(blocks: Array, may_shift: bool, tol: float, out: Array) -> tuple[int,
     Returns `PLAIN`, `SHIFTED` or `IRREGULAR`; the steps; the residual; and the two results of `mean_drift`.
     """
     size = blocks.shape[1]
+    return reduce_in(blocks, may_shift, tol, out, np.empty((WORK_MATRICES, size, size)), np.empty((WORK_VECTORS, size)))
+
+
+@kernel(allocates=False)
+def reduce_in(
+    blocks: Array, may_shift: bool, tol: float, out: Array, work: Array, vectors: Array
+) -> tuple[int, int, float, float, float]:
+    """`reduce`, in the caller's work space."""
+    size = blocks.shape[1]
     g, hat, scale, exits, phases = out[:size], out[size : 2 * size], out[-3], out[-2], out[-1]
-    scaled, lu, rises = np.empty((3, size, size)), np.empty((size, size)), np.empty(size)
+    scaled, lu, rises = work[8:], work[7], vectors[6]
     for i in range(size):
         total = exits[i] = rises[i] = 0.0
         for j in range(size):
@@ -224,13 +241,13 @@ def reduce(blocks: Array, may_shift: bool, tol: float, out: Array) -> tuple[int,
 
     promising = may_shift and drift <= 0.0 and shift_is_promising(scaled[0], scaled[1], scaled[2])
     for method in range(SHIFTED if promising else PLAIN, IRREGULAR, -1):
-        steps = _iterate(scaled, method == SHIFTED, drift <= 0.0, tol, hat, exits, lu)
+        steps = _iterate(scaled, method == SHIFTED, drift <= 0.0, tol, hat, exits, work, vectors)
         if steps == 0:
             continue
         _copy(scaled[0], 1.0, g)
         gth.solve(lu, g)
         flush(g)
-        residual = _residual(scaled, g)
+        residual = _residual(scaled, g, vectors)
         if method == SHIFTED:
             for i in range(size):
                 rises[i] = 1.0

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fastqbd_kernels.blas import gemm
+from fastqbd_kernels import thin
 from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.lanes import AVAILABLE
 
 TINY = float(np.finfo(float).tiny)
 
@@ -13,8 +14,8 @@ _SMALLEST_FOR_BLAS = 6**3
 @kernel(allocates=False, reorder=True)
 def multiply(a: Array, b: Array, beta: float, out: Array) -> None:
     """``out = a @ b + beta * out`` for `beta` 0 or 1, by hand where a BLAS call would cost more."""
-    if out.size * len(b) >= _SMALLEST_FOR_BLAS:
-        gemm(1.0, a, b, beta, out)
+    if AVAILABLE or out.size * len(b) >= _SMALLEST_FOR_BLAS:
+        thin.multiply(1.0, a, b, beta, out)
         return
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):

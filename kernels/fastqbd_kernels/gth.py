@@ -7,11 +7,13 @@ right relative to its own size. All matrices are views with unit stride along th
 
 import numpy as np
 
-from fastqbd_kernels.blas import LEFT, LOWER, RIGHT, UPPER, contiguous, gemm, trsm
+from fastqbd_kernels.blas import LOWER, RIGHT, UPPER, contiguous, trsm
 from fastqbd_kernels.jit import Array, kernel
+from fastqbd_kernels.lanes import AVAILABLE, LANES, address, fused, load, repeat, store, zero
+from fastqbd_kernels.thin import multiply
 
-_UNBLOCKED = 40
-_BASE_ROWS = 8
+_UNBLOCKED = 24
+_BASE_ROWS = 12
 _RESCALE = 2.0**500
 
 
@@ -42,18 +44,48 @@ def _eliminate(a: Array, outflow: Array, row_sums: Array) -> int:
     return failed
 
 
-@kernel(reorder=True)
+@kernel(allocates=False, reorder=True)
+def _substitute(lu: Array, x: Array, start: int, stop: int, forward: bool) -> None:
+    """Solve with the part of one triangle that lies within rows `start` to `stop`."""
+    for step in range(stop - start):
+        i = start + step if forward else stop - 1 - step
+        first, stride = (start, 1) if forward else (stop - 1, -1)
+        scale = 1.0 if forward else 1.0 / lu[i, i]
+        if AVAILABLE and x.itemsize == 8:  # Each stretch of the row is summed in registers, and stored once.
+            for j in range(0, x.shape[1], LANES):
+                count, top = x.shape[1] - j, address(x) + 8 * j
+                lanes = load(top + i * x.strides[0], count)
+                for n in range(step):
+                    k = first + n * stride
+                    lanes = fused(repeat(-lu[i, k].real), load(top + k * x.strides[0], count), lanes)
+                store(top + i * x.strides[0], count, fused(lanes, repeat(scale.real), zero()))
+        else:
+            row = contiguous(x[i])
+            for n in range(step):
+                multiplier, other = lu[i, first + n * stride], contiguous(x[first + n * stride])
+                for j in range(len(row)):
+                    row[j] -= multiplier * other[j]
+            for j in range(len(row)):
+                row[j] *= scale
+
+
+@kernel(allocates=False)
 def factor(a: Array, row_sums: Array) -> int:
     """Overwrite an M-matrix with its unit lower and upper factors.
 
     `a` holds the matrix's own off-diagonal entries, which are not positive; its diagonal is ignored.
     `row_sums` is overwritten. Returns -1, or the first row whose pivot is not positive.
     """
+    return _eliminate(a, row_sums, row_sums) if len(row_sums) <= _UNBLOCKED else _factor_by_panels(a, row_sums)
+
+
+@kernel(reorder=True)
+def _factor_by_panels(a: Array, row_sums: Array) -> int:
     size = len(row_sums)
-    width = size if size <= _UNBLOCKED else 16 if size <= 256 else 64
+    width = 12 if size <= 256 else 48
     outflow = np.empty(width, a.dtype)
     failed = -1
-    for start in range(0, size, max(width, 1)):
+    for start in range(0, size, width):
         stop = min(start + width, size)
         for i in range(start, stop):
             beyond = contiguous(a[i, stop:])
@@ -66,9 +98,9 @@ def factor(a: Array, row_sums: Array) -> int:
         if failed == -1 and row != -1:
             failed = start + row
         if stop < size:
-            trsm(panel, LOWER, LEFT, a[start:stop, stop:])
+            _substitute(panel, a[start:stop, stop:], 0, stop - start, True)
             trsm(panel, UPPER, RIGHT, a[stop:, start:stop])
-            gemm(-1.0, a[stop:, start:stop], a[start:stop, stop:], 1.0, a[stop:, stop:])
+            multiply(-1.0, a[stop:, start:stop], a[start:stop, stop:], 1.0, a[stop:, stop:])
             for i in range(start + 1, size):
                 total = row_sums[i]
                 for j in range(start, min(i, stop)):
@@ -77,29 +109,12 @@ def factor(a: Array, row_sums: Array) -> int:
     return failed
 
 
-@kernel(allocates=False, reorder=True)
-def _substitute(lu: Array, x: Array, start: int, stop: int, forward: bool) -> None:
-    """Solve with the part of one triangle that lies within rows `start` to `stop`."""
-    for step in range(stop - start):
-        i = start + step if forward else stop - 1 - step
-        row = contiguous(x[i])
-        for k in range(start, i) if forward else range(i + 1, stop):
-            multiplier = lu[i, k]
-            known = contiguous(x[k])
-            for j in range(len(row)):
-                row[j] -= multiplier * known[j]
-        if not forward:
-            scale = 1.0 / lu[i, i]
-            for j in range(len(row)):
-                row[j] *= scale
-
-
 @kernel(allocates=False)
 def solve(lu: Array, x: Array) -> None:
     """Overwrite the matrix `x` with ``inv(L @ U) @ x``.
 
     The halving recursion, unrolled: after the n-th group of rows, the last ``n & -n`` groups update as many
-    ahead. Nearly all the work is then in ``gemm``, which runs faster than ``trsm``.
+    ahead. Nearly all the work is then in products, which run faster than ``trsm``.
     """
     size = len(lu)
     for n in range(1, (size + _BASE_ROWS - 1) // _BASE_ROWS + 1):
@@ -107,13 +122,13 @@ def solve(lu: Array, x: Array) -> None:
         _substitute(lu, x, stop - _BASE_ROWS, min(stop, size), True)
         if stop < size:
             ahead, known = slice(stop, stop + reach), slice(stop - reach, stop)
-            gemm(-1.0, lu[ahead, known], x[known, :], 1.0, x[ahead, :])
+            multiply(-1.0, lu[ahead, known], x[known, :], 1.0, x[ahead, :])
     for n in range(1, (size + _BASE_ROWS - 1) // _BASE_ROWS + 1):
         start, reach = size - n * _BASE_ROWS, (n & -n) * _BASE_ROWS
         _substitute(lu, x, max(start, 0), start + _BASE_ROWS, False)
         if start > 0:
             ahead, known = slice(max(start - reach, 0), start), slice(start, start + reach)
-            gemm(-1.0, lu[ahead, known], x[known, :], 1.0, x[ahead, :])
+            multiply(-1.0, lu[ahead, known], x[known, :], 1.0, x[ahead, :])
 
 
 @kernel(allocates=False, reorder=True)
@@ -153,7 +168,7 @@ def solve_vector_left(lu: Array, x: Array) -> None:
 @kernel(allocates=False)
 def solve_left(lu: Array, x: Array) -> None:
     """Overwrite the matrix `x` with ``x @ inv(L @ U)``."""
-    if len(lu) <= _BASE_ROWS or len(x) <= 2:
+    if len(lu) <= 8 or len(x) <= 2:
         for i in range(len(x)):
             solve_vector_left(lu, contiguous(x[i]))
     else:

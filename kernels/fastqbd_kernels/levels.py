@@ -12,13 +12,10 @@ import numpy as np
 from fastqbd_kernels import gth, wide
 from fastqbd_kernels.entries import flush
 from fastqbd_kernels.jit import Array, kernel
-from fastqbd_kernels.lanes import AVAILABLE, LANES, address, fused, load, repeat, store, zero
 from fastqbd_kernels.thin import multiply
 from fastqbd_kernels.views import matrix_at
 
 Stretch = tuple[Array, Array, Array, Array]
-
-_LARGEST_IN_REGISTERS = 64
 
 
 @kernel(allocates=False, reorder=True)
@@ -51,24 +48,6 @@ def first_invalid(stretch: Stretch, killing: Array, target: float, fill: bool, t
                 return n
             d, w, u = d + below, w + size, u + above
     return -1
-
-
-@kernel(allocates=False)
-def _substitute(lu: Array, x: Array) -> None:
-    """``gth.solve`` for small blocks: each row is summed in vector registers and stored once."""
-    size, step = len(lu), x.strides[0]
-    for j in range(0, x.shape[1], LANES):
-        count, top = x.shape[1] - j, address(x) + 8 * j
-        for i in range(1, size):
-            row = load(top + i * step, count)
-            for k in range(i):
-                row = fused(repeat(-lu[i, k]), load(top + k * step, count), row)
-            store(top + i * step, count, row)
-        for i in range(size - 1, -1, -1):
-            row = load(top + i * step, count)
-            for k in range(size - 1, i, -1):
-                row = fused(repeat(-lu[i, k]), load(top + k * step, count), row)
-            store(top + i * step, count, fused(row, repeat(1.0 / lu[i, i]), zero()))
 
 
 @kernel(allocates=False)
@@ -116,10 +95,7 @@ def descend(stretch: Stretch, killing: Array, leaks: bool, g: Array, deficit: Ar
                 break
         _copy(down[d : d + size * below], 1.0, g)
         landing = matrix_at(g, 0, size, below)
-        if AVAILABLE and size <= _LARGEST_IN_REGISTERS:
-            _substitute(lu, landing)
-        else:
-            gth.solve(lu, landing)
+        gth.solve(lu, landing)
         flush(landing)
         if leaks:
             gth.solve_vector(lu, lost[:size])

@@ -1,7 +1,9 @@
 """Many small QBDs in one call. Every array has the members along its first axis."""
 
+import numpy as np
+
 from fastqbd_kernels.checks import close_level
-from fastqbd_kernels.cyclic import IRREGULAR, reduce
+from fastqbd_kernels.cyclic import IRREGULAR, WORK_MATRICES, WORK_VECTORS, reduce_in
 from fastqbd_kernels.geometric import ratio_of, stationary
 from fastqbd_kernels.jit import Array, kernel
 
@@ -16,8 +18,10 @@ def close_all(blocks: Array, time: int, fill: bool, tolerance: float, times: Arr
 @kernel
 def reduce_all(blocks: Array, may_shift: bool, tol: float, reduced: Array, outcomes: Array) -> None:
     """Run ``cyclic.reduce`` on each member, and write its five results to `outcomes`."""
+    size = blocks.shape[2]
+    work, vectors = np.empty((WORK_MATRICES, size, size)), np.empty((WORK_VECTORS, size))
     for n in range(len(blocks)):
-        method, steps, residual, drift, traffic = reduce(blocks[n], may_shift, tol, reduced[n])
+        method, steps, residual, drift, traffic = reduce_in(blocks[n], may_shift, tol, reduced[n], work, vectors)
         row = outcomes[n]
         row[0], row[1], row[2], row[3], row[4] = method, steps, residual, drift, traffic
 

@@ -23,7 +23,7 @@ from fastqbd_kernels.lanes import (
     zero,
 )
 
-_THIN = 96
+_THIN = 128
 """With every dimension above this, BLAS is quicker."""
 _STRETCH = 512
 """How much of a long inner dimension is taken at a time, to stay in the cache."""
