@@ -1,6 +1,7 @@
 """The law of the state of a general chain."""
 
 import contextlib
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
@@ -12,8 +13,11 @@ from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
+from fastqbd.distributions.scaled import Scaled
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
+
+_ROUNDING = 1e-11
 
 
 class StateDistribution(LevelDistribution):
@@ -32,6 +36,18 @@ class StateDistribution(LevelDistribution):
     def states(self) -> list[Any]:
         """The states, in order."""
         return list(range(len(self)) if self._names is None else self._names)
+
+    @property
+    def survival(self) -> float:
+        """The probability that the chain has not been killed. Every value counts only the paths that are alive."""
+        total = float(self._vector.sum())
+        return total if total < 1 - _ROUNDING else 1.0
+
+    def conditional(self) -> "StateDistribution":
+        """The law given that the chain has not been killed."""
+        if not self.survival:
+            raise ModelError("the chain is alive with probability 0, or below 1e-308")
+        return StateDistribution(self._vector / self.survival, self.report, self._tol, self._names)
 
     def pmf(self, n: Any, by_phase: bool = False) -> Any:
         """The probability of a state, or of each in a list. One that cannot be reached has 0."""
@@ -97,6 +113,30 @@ class StateDistribution(LevelDistribution):
         likeliest = np.argsort(-self._vector, kind="stable")[:5].tolist()
         rows = [f"  {self._vector[n]:<12.6g}{n if self._names is None else self._names[n]!r}" for n in likeliest]
         return "\n".join([f"<law of {len(self):,} states, {self.report.accuracy}; the likeliest:", *rows]) + ">"
+
+    def _above(self, levels: Array, by_phase: bool) -> Scaled:
+        result = super()._above(levels, by_phase)
+        result.values[levels.ravel() < 0] = self.survival
+        return result
+
+    def _below(self, levels: Array, by_phase: bool) -> Array:
+        sums = super()._below(levels, True)
+        return sums if by_phase else sums[:, 0]
+
+    def logsf(self, n: Any) -> Any:
+        return super().logsf(n) if self.survival == 1 else self.conditional().logsf(n) + math.log(self.survival)
+
+    def _variance(self) -> tuple[float, int]:
+        self._require_alive("variance")
+        return super()._variance()
+
+    def _quantiles(self, q: Any, upper: bool) -> Any:
+        self._require_alive("quantiles")
+        return super()._quantiles(q, upper)
+
+    def _require_alive(self, question: str) -> None:
+        if self.survival < 1:
+            raise ModelError(f"a killed chain may have no state, so it has no {question}: use conditional()")
 
     @cached_property
     def _numbers(self) -> dict[Any, int]:

@@ -218,6 +218,8 @@ def test_killing():
     exact = scipy.linalg.expm(rates - np.diag([2.5, 1]))[0]
     assert_allclose(chain.transient(0, 1.0), exact, rtol=1e-13)
     assert_allclose(chain.transient(0, 1.0).cdf([0, 1]), np.cumsum(exact), rtol=1e-13)
+    assert_allclose(chain.transient(0, 1.0).conditional(), exact / exact.sum(), rtol=1e-13)
+    assert chain.transient(0, 1.0).logsf(-1) == pytest.approx(np.log(exact.sum()))
     assert chain.first_passage(0, 1).probability == pytest.approx(0.8)
 
 
