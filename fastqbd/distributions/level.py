@@ -284,8 +284,12 @@ class LevelDistribution(Distribution):
         def reached(levels: Array, chosen: Array) -> Array:
             levels, top, bound = self._levels(levels), from_top[chosen], small[chosen]
             answer = np.empty(len(levels), bool)
-            answer[top] = self._above(levels[top], False).plain() <= bound[top] * (1 + 4 * _EPS)
+            # A q near 1 has lost digits of its complement, so what `cdf` or `sf` would give must count as well.
+            above = self._above(levels[top], False).plain()
+            answer[top] = above <= bound[top] * (1 + 4 * _EPS) + (0.0 if upper else _EPS / 4)
             answer[~top] = self._below(levels[~top], False) >= bound[~top] * (1 - 4 * _EPS)
+            if upper and not top.all():
+                answer[~top] |= self._above(levels[~top], False).plain() <= 1 - bound[~top]
             return answer
 
         high = first_whole_number(reached, small > 0)

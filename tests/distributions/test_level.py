@@ -101,3 +101,10 @@ def test_expectations_reach_the_far_tail():
 def test_bad_questions(name, argument):
     with pytest.raises(fq.ModelError):
         getattr(geometric(), name)(argument)
+
+
+def test_quantiles_invert_probabilities_near_one():
+    assert fq.QBD(down=10, local=-11, up=1).stationary().ppf(0.9999) == 3
+    poisson, n = fq.BirthDeath(birth=40, death=lambda n: n).stationary(), np.arange(10, 80)
+    assert (poisson.ppf(poisson.cdf(n)) == n).all()
+    assert (poisson.isf(poisson.sf(n)) == n).all()
