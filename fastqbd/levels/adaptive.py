@@ -58,7 +58,9 @@ class AdaptiveLaw(StateLaw):
             raise ModelError("the decay of this chain's far levels is not known: pass homogeneous_from if they repeat")
         far = probes[-1].level
         last, earlier = (jump_decay_exponent(self._source.level(n).blocks) for n in (far, far // 2))
-        if not math.isclose(last, earlier, rel_tol=1e-9):
+        loads = (probe.log_load for probe in self._horizon.neighbours)
+        steady = all(math.isclose(load, probes[-1].log_load, rel_tol=1e-9) for load in loads)
+        if not (steady and math.isclose(last, earlier, rel_tol=1e-9)):
             warn_accuracy(f"the ratio of successive levels is still changing at level {far:,}: this is its value there")
         return last
 
@@ -111,6 +113,8 @@ class AdaptiveLaw(StateLaw):
             return
         level, rise, fall = probes[-1]
         if self._horizon.extend(self._source, min(level, _CLASSES_MAY_JOIN_BY)) is not None:
+            return
+        if self._horizon.sometimes_falls:
             return
         rates = f"at level {level:,} the mean rates are still {rise:.6g} up and {fall:.6g} down"
         if self._horizon.escapes:

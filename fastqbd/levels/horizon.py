@@ -1,8 +1,10 @@
 """How many levels of an infinite chain must be solved, and how many may be."""
 
+import contextlib
 import itertools
 import math
 import time
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +56,7 @@ class Horizon:
     """
 
     def __init__(self, rates: LevelRates, max_levels: int | None) -> None:
-        self._max_levels = max_levels
+        self._rates, self._max_levels = rates, max_levels
         self._checked = 0
         self.end: int | None = None
         self.failed = False
@@ -66,7 +68,24 @@ class Horizon:
         if len(self.probes) < 9:
             return False
         last, earlier = self.probes[-1].log_load, self.probes[-9].log_load
-        return last > 0 and (last >= earlier or last > 64 * (earlier - last))
+        return last > 0 and (last >= earlier or last > 64 * (earlier - last)) and not self.sometimes_falls
+
+    @cached_property
+    def neighbours(self) -> list[Probe]:
+        """The levels just before the last probe. They show rates that cycle with the level, which probes cannot."""
+        last, size = self.probes[-1].level, self._rates.size(FEWEST_LEVELS - 1)
+        probes = []
+        for n in range(max(last - (256 if size <= DENSE_UP_TO else 12), last // 2), last):
+            with contextlib.suppress(ModelError), np.errstate(all="ignore"):
+                level = self._rates.level(n)
+                if all(block.shape == (size, size) for block in level.blocks):
+                    probes.append(_mean_rates(n, level))
+        return probes
+
+    @property
+    def sometimes_falls(self) -> bool:
+        """Whether the drift is downward at any of the `neighbours`."""
+        return any(probe.log_load < 0 for probe in self.neighbours)
 
     def first_count(self, rates: LevelRates) -> int:
         """The fewest levels that pass every upward drift seen."""

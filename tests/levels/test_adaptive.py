@@ -90,3 +90,10 @@ def test_a_pickled_law_still_grows():
     law = fq.LevelQBD(**gallery.retrial(1, 0.5)).stationary()
     assert_allclose(law.mean(), 1.0, rtol=1e-12)
     assert_allclose(pickle.loads(pickle.dumps(law)).logsf(3000), law.logsf(3000), rtol=1e-14)
+
+
+def test_rates_that_cycle_with_the_level_are_not_taken_for_an_upward_drift():
+    law = fq.BirthDeath(birth=lambda n: 1 if n % 2 else 9, death=4).stationary(max_levels=4096)
+    assert_allclose(law.pmf(0), (1 - 9 / 16) / (1 + 9 / 4), rtol=1e-13)
+    with pytest.warns(fq.AccuracyWarning, match="still changing"):
+        assert law.decay_ratio > 0
