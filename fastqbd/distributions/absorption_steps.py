@@ -9,18 +9,15 @@ from scipy.sparse.linalg import spsolve
 
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
-from fastqbd.distributions.continuous import plain
 from fastqbd.distributions.propagator import Propagator
-from fastqbd.distributions.quantiles import first_whole_number
 from fastqbd.distributions.scaled import power_moment
 from fastqbd.distributions.stepping import StepPropagator
+from fastqbd.distributions.whole_steps import WholeSteps
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
 
-_ROUNDING = 4 * float(np.finfo(float).eps)
 
-
-class AbsorptionSteps(AbsorptionTime):
+class AbsorptionSteps(WholeSteps, AbsorptionTime):
     """`AbsorptionTime` with probabilities in place of rates. `stay` is the diagonal of the transition matrix.
 
     ``pdf`` is another name for ``pmf``, and ``laplace(s)`` is the mean of ``exp(-s N)``.
@@ -39,10 +36,6 @@ class AbsorptionSteps(AbsorptionTime):
     ) -> None:
         super().__init__(initial, rates, exits, losses, atom, never, report)
         self._stay = stay
-
-    def pmf(self, n: Any, by_phase: bool = False) -> Any:
-        """P(N = n)."""
-        return self.pdf(n, by_phase)
 
     def export_parts(self) -> tuple[str, dict[str, Any]]:
         return "absorption steps", super().export_parts()[1] | {"stay": self._stay}
@@ -69,19 +62,6 @@ class AbsorptionSteps(AbsorptionTime):
 
     def _far_logsf(self, x: Array) -> Array:
         return super()._far_logsf(np.floor(x))
-
-    def _quantiles(self, below: Array, above: Array) -> Any:
-        lower, upper = below.ravel(), above.ravel()
-
-        def reached(points: Array, chosen: Array) -> Array:
-            enough = self._cdf(points, False) >= lower[chosen] * (1 - _ROUNDING)
-            little = self._sf(points, False) <= upper[chosen] * (1 + _ROUNDING)
-            return np.where(lower[chosen] <= 0.5, enough, little)
-
-        endless = np.where(lower <= 0.5, lower >= self.probability, upper <= self._infinite_mass()) & (lower > 0)
-        points = first_whole_number(reached, ~endless)
-        points[endless] = self._largest()
-        return plain(points.reshape(below.shape))
 
     def _moment(self, order: int) -> tuple[float, int]:
         """From ``E comb(N - 1, k) = initial (P inv(I - P))**k 1``."""

@@ -44,3 +44,10 @@ class BirthDeath(LevelQBD):
                 raise ModelError(f"{source.name} must be a number, a sequence or a function: use LevelQBD for matrices")
         rates = GivenRates(sources, levels, homogeneous_from, time, True, killing)
         self._rates, self._time = rates, rates.time
+
+    def ergodic_degree(self) -> float:
+        """How many moments the time from level 1 to level 0 has: 0, 1, ... or ``inf``.
+
+        Rates given by functions are judged by how they behave out to about four million levels.
+        """
+        return self.first_passage(int(self._rates.count != 1), 0).finite_moments

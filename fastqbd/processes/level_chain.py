@@ -10,10 +10,11 @@ from fastqbd.levels.rates import LevelRates
 from fastqbd.levels.route import METHODS
 from fastqbd.levels.stationary import stationary
 from fastqbd.options import Options, checked_options
+from fastqbd.processes.level_time import TimeQuestions
 from fastqbd.qbd.drift import jump_classes
 
 
-class LevelChain:
+class LevelChain(TimeQuestions):
     """A Markov chain on (level, phase) that goes down by one level at a time, at rates that depend on the level."""
 
     _rates: LevelRates
@@ -55,6 +56,9 @@ class LevelChain:
         limit = level_limit(max_levels)
         law = whole_chain_law(self._rates, options)
         return stationary(self._rates, options, limit) if law is None else law
+
+    def _level_rates(self) -> LevelRates:
+        return self._rates
 
     def __repr__(self) -> str:
         rates = self._rates

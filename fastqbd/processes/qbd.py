@@ -9,6 +9,7 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import UnstableError
 from fastqbd.options import Options, checked_options
 from fastqbd.processes import qbd_blocks
+from fastqbd.processes.level_time import TimeQuestions
 from fastqbd.processes.rows import check_flags
 from fastqbd.qbd.drift import PhaseClass, phase_classes, recurrence
 from fastqbd.qbd.factors import Factors
@@ -19,7 +20,7 @@ from fastqbd.qbd.solver import METHODS, reduce
 from fastqbd.qbd.stationary import stationary
 
 
-class QBD:
+class QBD(TimeQuestions):
     """A Markov chain on (level, phase) whose level moves by at most one, at rates that do not depend on it.
 
     Blocks are arrays, nested lists or SciPy sparse matrices. Rows are the states left. All are checked and copied.
@@ -191,6 +192,12 @@ class QBD:
         if local0 is None:
             raise qbd_blocks.missing_boundary()
         return Boundary(local0, self._rates.up, self._rates.down)
+
+    def _level_rates(self) -> Any:
+        from fastqbd.processes.qbd_levels import QBDRates
+
+        unstated = self._boundary is None and qbd_blocks.ruled_local0(self._rates, None) is None
+        return QBDRates(self._rates, None if unstated else self._level_zero())
 
     def _stationary(self, options: Options) -> LevelDistribution:
         if self._rates.killing is not None:

@@ -1,0 +1,1 @@
+"""The time that a level chain takes to reach a level."""

@@ -1,0 +1,49 @@
+"""What the far levels of an endless chain say about its return: whether it is sure, and which moments it has."""
+
+import itertools
+import math
+
+from fastqbd.levels.horizon import FEWEST_LEVELS, Horizon, Probe
+from fastqbd.levels.rates import LevelRates
+
+_STEADY = 1e-2
+
+
+class FarDrift:
+    """Read from the probes of a `Horizon`.
+
+    Where the load is ``1 - a / n`` and the rates grow as ``n**g``, the weights of the levels fall as ``n**-(a + g)``.
+    Return is then sure if ``a >= -1``, and its moment k exists if ``k (2 - g) < a + 1``.
+
+    Attributes
+    ----------
+    escapes : whether the chain can drift upward for ever.
+    moment_limit : the moments of a return exist, given that it happens, for the orders below this.
+    """
+
+    def __init__(self, rates: LevelRates, max_levels: int | None) -> None:
+        horizon = Horizon(rates, max_levels)
+        probes = [] if horizon.end is not None or horizon.failed else horizon.probes
+        self.escapes, self.moment_limit = bool(probes) and horizon.escapes, math.inf
+        balance = _balance(probes, rates.size(FEWEST_LEVELS - 1) == 1) if len(probes) > 8 else None
+        if balance is not None:
+            pull, growth = balance
+            self.escapes = pull < -1 - _STEADY
+            if growth < 2 - _STEADY and rates.killing is None:
+                self.moment_limit = abs(pull + 1) / (2 - growth) * (1 - 1e-4)
+        # A truncation must pass the last place where the drift turns downward.
+        turns = [b.level for a, b in itertools.pairwise(probes) if a.log_load >= 0 > b.log_load]
+        self._beyond = math.ceil(1.2 * max(turns, default=0))
+
+    def depth(self, start: int) -> int:
+        """The levels above the start that a first truncation needs."""
+        return max(FEWEST_LEVELS, self._beyond - start)
+
+
+def _balance(probes: list[Probe], scalar: bool) -> tuple[float, float] | None:
+    """a and g, if the load tends to 1 in that way. With several phases the mean rates can show only ``a = 0``."""
+    last, earlier = probes[-1], probes[-9]
+    pull, before = (-probe.level * probe.log_load for probe in (last, earlier))
+    if not (math.isfinite(pull) and abs(pull - before) <= _STEADY * abs(pull) and (scalar or pull == 0)):
+        return None
+    return pull, math.log(last.fall / earlier.fall) / math.log(last.level / earlier.level)
