@@ -102,7 +102,8 @@ class Horizon:
         """Whether `count` levels are within the limit. By default that is at most about a minute of work."""
         if self._max_levels is not None:
             return count < 2 * self._max_levels
-        size = rates.upto(count // 2).size(min(count // 2, self.end or count) - 1)
+        known = rates.upto(count // 2)
+        size = known.size(min(count // 2, self.end or count, known.count or count) - 1)
         if (rates.longest_jump > 1 or not rates.can_skip) and count > _MOST_SLOW_LEVELS:
             return False
         return count * size <= _MOST_STATES and count * min(size, ENTRYWISE_UP_TO) ** 3 <= _MOST_WORK

@@ -100,8 +100,10 @@ class Timeline:
         """Whether a truncation may grow to these levels."""
         if max_levels is not None:
             return high - low < 2 * max_levels
-        middle = min((low + high) // 2, (self.rates.count or high) - 1)
-        return high - low <= _MOST_LEVELS and (high - low) * self.rates.size(middle) <= _MOST_STATES
+        if high - low > _MOST_LEVELS and self.rates.count is None and self.rates.repeats_from is None:
+            return False
+        middle = max(self.ceiling(low, (low + high) // 2 + 1) - 1, 0)
+        return (min(high, self.rates.count or high) - low) * self.rates.size(middle) <= _MOST_STATES
 
     def is_dense(self, low: int, high: int) -> bool:
         """Whether these levels are those of a QBD with small blocks."""

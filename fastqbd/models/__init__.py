@@ -5,16 +5,28 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fastqbd.models.fluid.speed_scaling import SpeedScaling
+    from fastqbd.models.passage.abandonment import AbandonmentQueue
+    from fastqbd.models.passage.bulk_service import BulkServiceQueue
+    from fastqbd.models.passage.first_excess import FirstExcess
+    from fastqbd.models.passage.overflow import ManyServerOverflow
     from fastqbd.models.queues.queue import Queue
     from fastqbd.models.queues.tandem import TandemQueue
 
 _HOMES = {
+    "ManyServerOverflow": "passage.overflow",
+    "FirstExcess": "passage.first_excess",
+    "BulkServiceQueue": "passage.bulk_service",
+    "AbandonmentQueue": "passage.abandonment",
     "SpeedScaling": "fluid.speed_scaling",
     "Queue": "queues.queue",
     "TandemQueue": "queues.tandem",
 }
 
 __all__ = [
+    "AbandonmentQueue",
+    "BulkServiceQueue",
+    "FirstExcess",
+    "ManyServerOverflow",
     "Queue",
     "SpeedScaling",
     "TandemQueue",

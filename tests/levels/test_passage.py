@@ -169,3 +169,8 @@ def test_traps_and_degenerate_questions():
     for question in ((2, 10), (-1, 3), (2, 3, 3), ((2, 1), 3), ((2, [0.5]), 3), ("a", 3), (2, 2.5)):
         with pytest.raises(fq.ModelError):
             queue.first_passage(*question)
+
+
+def test_paths_that_return_from_far_away_count():
+    law = fq.BirthDeath(birth=1.0, death=2.0).first_passage(600, 601)
+    assert_allclose(law.cdf([1e3, 2.0**602]), [0.5, 1 - 0.5 * math.exp(-1)], rtol=1e-9)

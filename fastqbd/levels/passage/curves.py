@@ -88,10 +88,23 @@ class Curves:
             done = trying & (not cut.cut)
             if last is not None:
                 close = np.abs(found[trying] - last[trying]) <= max(self._options.tol, 1e-11) * found[trying]
-                done[trying] |= close.reshape(len(close), -1).all(axis=1)
+                agreed = trying & ~done
+                agreed[trying] &= close.reshape(len(close), -1).all(axis=1)
+                if agreed.any():
+                    done[agreed] = self._cut_is_harmless(cut, x[agreed], found[agreed])
             values[done] = found[done]
             waiting &= ~done
             trying, last, depth = trying & ~done, found, 2 * depth
+
+    def _cut_is_harmless(self, cut: Side, x: Array, values: Array) -> Array:
+        """Whether paths have not yet left the truncation, or never come back. Two truncations can agree otherwise."""
+        tol, chance = max(self._options.tol, 1e-11), self._solver.law(cut).probability
+        escaped = cut.absorption(cut_counts=True).cdf(x, by_phase=True)[:, -1]
+        early = escaped <= tol * values.reshape(len(x), -1).sum(axis=1) * (chance if self._conditional else 1.0)
+        if early.all():
+            return early
+        whole = self._solver.totals(0).arrivals.plain().sum() / self._side.start.mass
+        return early | (whole - chance <= tol * whole)
 
     def _cost(self, side: Side, t: float) -> float:
         low, high = side.bounds

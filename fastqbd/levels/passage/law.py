@@ -179,7 +179,8 @@ class PassageTime(ContinuousDistribution):
     def _moment(self, order: int) -> tuple[float, int]:
         if not all(order < solver.moment_limit for solver in self._solvers):
             return math.inf, 0
-        if self._barred and not self._given_arrival:
+        escapes = any(solver.truncated and solver.far_drift.escapes for solver in self._solvers)
+        if not self._given_arrival and (self._barred or (escapes and self._defective)):
             return math.inf, 0
         values, exponents = self._arrivals(order)
         if self._defective and not self._given_arrival:

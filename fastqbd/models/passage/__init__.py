@@ -1,0 +1,1 @@
+"""Models whose questions are about the time to reach a level."""

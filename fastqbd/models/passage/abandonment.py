@@ -1,0 +1,67 @@
+"""Busy periods and delays of the M/M/s queue, with or without impatient customers.
+
+Source: Jouini and Dallery, on the moments of first passage times in general birth-death processes, Section 5.
+"""
+
+from typing import Any
+
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import nonnegative_vector, positive_number
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.errors import ModelError
+from fastqbd.levels.passage.law import PassageTime
+from fastqbd.processes.birth_death import BirthDeath
+
+
+class AbandonmentQueue:
+    """Poisson arrivals and exponential servers. Each waiting customer leaves at `abandonment_rate`.
+
+    The `options` of each measure are those of the method of `BirthDeath` that answers it.
+
+    Attributes
+    ----------
+    process : the `BirthDeath` chain of the number in the system.
+    """
+
+    def __init__(
+        self, *, arrival_rate: float, service_rate: float, servers: int = 1, abandonment_rate: float = 0.0
+    ) -> None:
+        self.arrival_rate = positive_number(arrival_rate, "arrival_rate")
+        self.service_rate = positive_number(service_rate, "service_rate")
+        self.servers = whole_number(servers, "servers", 1)
+        self.abandonment_rate = float(nonnegative_vector(abandonment_rate, "abandonment_rate", 1)[0])
+        self.process = self._chain(self.arrival_rate)
+
+    def queue_length(self, **options: Any) -> LevelDistribution:
+        """The stationary number in the system."""
+        return self.process.stationary(**options)
+
+    def busy_period(self, busy: int | None = None, **options: Any) -> PassageTime:
+        """The time from when `busy` servers become busy until fewer are. By default that is all of them."""
+        busy = self.servers if busy is None else whole_number(busy, "busy", 1)
+        if busy > self.servers:
+            raise ModelError(f"busy must be at most the {self.servers:,} servers, not {busy:,}")
+        return self.process.first_passage(busy, busy - 1, **options)
+
+    def delay(self, ahead: int, priority_rate: float = 0.0, **options: Any) -> PassageTime:
+        """The wait of a customer who never leaves, and finds all the servers busy and `ahead` others waiting.
+
+        Later customers arrive at `priority_rate` and pass this one, without interrupting a service.
+        """
+        start = self.servers + whole_number(ahead, "ahead")
+        passing = float(nonnegative_vector(priority_rate, "priority_rate", 1)[0])
+        return self._chain(passing).first_passage(start, self.servers - 1, **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"<AbandonmentQueue: {self.servers:,} servers, abandonment rate {self.abandonment_rate:g}, "
+            f"load {self.arrival_rate / (self.servers * self.service_rate):.6g}>"
+        )
+
+    def _chain(self, birth: float) -> BirthDeath:
+        return BirthDeath(
+            birth=birth, death=self._leaving, homogeneous_from=None if self.abandonment_rate else self.servers
+        )
+
+    def _leaving(self, n: int) -> float:
+        return min(n, self.servers) * self.service_rate + max(n - self.servers, 0) * self.abandonment_rate
