@@ -17,7 +17,7 @@ lint: .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/.bench
+bench: .venv/.asv
 	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null
 	cd asv_benchmarks && OPENBLAS_NUM_THREADS=$(THREADS) ../$(BIN)/asv run --python=same --show-stderr $(ASV)
 

@@ -1,13 +1,17 @@
-"""The processors that this job has been granted, and keeping BLAS within them."""
+"""The processors that this job has been granted, and keeping BLAS and our own threads within them."""
 
 import functools
 import math
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
 from fastqbd.cgroups import cgroup_folders
+
+Defer = Callable[..., Callable[[], Any]]
 
 
 def granted_cpus() -> int:
@@ -39,3 +43,24 @@ def _words(path: Path) -> list[str]:
         return path.read_text().split()
     except OSError:
         return []
+
+
+def spare_thread() -> bool:
+    """Whether a solve may use a second thread: BLAS is allowed two, so a caller's limit on it is respected."""
+    return min((pool["num_threads"] for pool in _controller().info()), default=1) > 1 and granted_cpus() > 1
+
+
+@contextmanager
+def deferring(in_parallel: bool) -> Iterator[Defer]:
+    """A function that takes a call and its arguments, and returns the way to wait for its result.
+
+    `in_parallel`, calls run in turn on a second thread. Otherwise each is made when its result is asked for, if ever.
+    """
+    if not in_parallel:
+        yield functools.partial
+        return
+    pool = ThreadPoolExecutor(1, "fastqbd")
+    try:
+        yield lambda *call: pool.submit(*call).result
+    finally:
+        pool.shutdown(cancel_futures=True)

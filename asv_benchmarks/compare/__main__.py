@@ -1,4 +1,7 @@
-"""Print every row whose name holds one of the given words: ``make compare ROWS="walk tandem"``."""
+"""Print every row whose name holds one of the given words: ``make compare ROWS="walk tandem"``.
+
+Rows marked "(slow)" take minutes or most of 24 GB, and run only if "slow" is among the words.
+"""
 
 import argparse
 import pkgutil
@@ -21,7 +24,7 @@ def duration(seconds: float) -> str:
 def line(row: Row | Goal) -> str:
     if isinstance(row, Goal):
         reached, met = row.measure()
-        return f"{row.name:<44}{reached}: {'met' if met else 'MISSED'}"
+        return f"{row.name:<44}{reached}{'' if met is None else ': met' if met else ': MISSED'}"
     contest = row.contest()
     ours, answer = best_time(contest.ours)
     with warnings.catch_warnings(action="ignore"):
@@ -52,7 +55,8 @@ def main() -> None:
     print(LAYOUT.format("", "peer", "ours", "ratio", "target", "met", "its error", "our error", "fastest peer"))
     with threadpool_limits(arguments.threads):
         for row in rows:
-            if not arguments.words or any(word in row.name for word in arguments.words):
+            named = any(word in row.name for word in arguments.words) if arguments.words else True
+            if named and (not row.name.startswith("(slow)") or "slow" in arguments.words):
                 print(line(row), flush=True)
 
 

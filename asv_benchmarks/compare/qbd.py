@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from line_solver.lib.thirdparty.butools.mam import qbd as butools
 from line_solver.lib.thirdparty.smc import qbd_cr
+from scipy.linalg.blas import dgemm
 
 import fastqbd as fq
 from asv_benchmarks.compare.timing import Contest, Goal, Row, best_time, in_new_process
@@ -83,6 +84,30 @@ def large_walk():
     return reached, large <= 25 * small and peak <= 2
 
 
+def million_phases():
+    seconds, peak = in_new_process(walk_seconds, 2**20)
+    return f"{seconds:.0f} s, in {peak:.1f} GB", None
+
+
+def microseconds():
+    blocks = gallery.dense(4)
+    calls = {
+        "constructor": lambda: fq.QBD(**blocks),
+        "with G": lambda: fq.QBD(**blocks).solve().G,
+        "with the mean": lambda: fq.QBD(**blocks).stationary().mean(),
+    }
+    return ", ".join(f"{name} {best_time(call, 0.3)[0] * 1e6:.1f} us" for name, call in calls.items()), None
+
+
+def share_of_dgemm(phases=1024):
+    """A step is an LU, two solves and four products. The last has one of each, and G an LU and a solve."""
+    blocks = gallery.dense(phases)
+    steps = fq.QBD(**blocks).solve().report.iterations
+    rate = ((steps - 1) * 38 / 3 + 14 / 3 + 8 / 3) * phases**3 / best_time(lambda: fq.QBD(**blocks).solve().G)[0]
+    peak = 2 * phases**3 / best_time(lambda: dgemm(1.0, blocks["up"].T, blocks["down"].T))[0]
+    return f"{steps} steps at {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of dgemm's rate", None
+
+
 ROWS = [
     *(
         Row(f"G, dense, m = {phases:,}", target, partial(g_contest, gallery.dense, phases))
@@ -96,4 +121,7 @@ ROWS = [
         for phases, target in {256: 3, 1024: 25, 4096: 250}.items()
     ),
     Goal("G and stationary law, walk, m = 65,536", large_walk),
+    Goal("Python's share, dense, m = 4", microseconds),
+    Goal("flops, dense, m = 1,024", share_of_dgemm),
+    Goal("(slow) walk with a million phases", million_phases),
 ]

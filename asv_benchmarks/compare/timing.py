@@ -32,10 +32,10 @@ class Row(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """A target that no peer can enter for. `measure` returns what was reached, in words, and whether it is met."""
+    """A figure with no peer. `measure` returns it in words, and whether its target is met, if it has one."""
 
     name: str
-    measure: Callable[[], tuple[str, bool]]
+    measure: Callable[[], tuple[str, bool | None]]
 
 
 def best_time(call: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:

@@ -23,6 +23,7 @@ DENSE_UP_TO = 128
 _HIERARCHICAL_FROM = 200
 _WIDEST_BAND = 120
 """The stored entries a row beyond which hierarchical arithmetic is quicker, if the ranks are low."""
+_WIDTH_PER_RANK = 20
 _FULL_BAND_FROM = 600
 """The size from which a band that has filled is slower than a dense block."""
 _PHASES_PER_RANK = 12
@@ -64,19 +65,22 @@ def choose(matrices: Sequence[Matrix], representation: str = "auto", tol: float 
     return banded if not fills and reach <= size / 4 else _dense_layout(size)
 
 
-def hand_over(blocks: Sequence[Block]) -> Sequence[Block]:
+def hand_over(blocks: Sequence[Block], settling: bool = False) -> Sequence[Block]:
     """The blocks in a more general representation, once their band or their ranks have outgrown their use.
 
-    ============================================================================  ============
+    ============================================================================  ===================
     a band stores over 120 entries a row, m is 200 or more, ranks at most m / 12  hierarchical
     a band is 90% full and m is 600 or more, or a rank is above m / 5             dense, if that fits
-    ============================================================================  ============
+    ============================================================================  ===================
+
+    When the iteration is `settling`, a band hardly grows, and gives way only to ranks under 1 / 20 of its width.
     """
     size = max(max(block.shape) for block in blocks)
     width = max((block.width for block in blocks if isinstance(block, Banded)), default=0.0)
     if width > _WIDEST_BAND and size >= _HIERARCHICAL_FROM:
+        rank = min(size // _PHASES_PER_RANK, int(width / _WIDTH_PER_RANK) if settling else size)
         with contextlib.suppress(HighRankError):
-            return [_compressed(block, size // _PHASES_PER_RANK) for block in blocks]
+            return [_compressed(block, rank) for block in blocks]
     full = width > 0.9 * size and size >= _FULL_BAND_FROM
     if (full or max(block.max_rank or 0 for block in blocks) > size / 5) and memory.fits(_dense_bytes(size)):
         return [block if isinstance(block, Dense) else Dense(block.toarray()) for block in blocks]

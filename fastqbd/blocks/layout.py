@@ -27,7 +27,7 @@ class Layout:
     """What arithmetic may drop, relative to each matrix's norm."""
     order: Array | None = None
     """Internal phase k is the caller's phase ``order[k]``."""
-    hand_over: Callable[[Sequence[Block]], Sequence[Block]] | None = None
+    hand_over: Callable[[Sequence[Block], bool], Sequence[Block]] | None = None
     """The policy behind `revise`, or None if the representation is kept to the end."""
     uneven_cuts: Array | None = None
 
@@ -73,9 +73,9 @@ class Layout:
         result[..., self.order] = values
         return result
 
-    def revise(self, blocks: Sequence[Block]) -> Sequence[Block]:
-        """The working blocks of an iteration, in the representation that now suits them."""
-        return blocks if self.hand_over is None else self.hand_over(blocks)
+    def revise(self, blocks: Sequence[Block], settling: bool = False) -> Sequence[Block]:
+        """An iteration's blocks, in the representation that now suits them. Few steps follow if `settling`."""
+        return blocks if self.hand_over is None else self.hand_over(blocks, settling)
 
     def neighbour(self, links: Sequence[Matrix]) -> "Layout":
         """A layout for other phases, in which `links`, from those phases to ours, stay near the diagonal."""

@@ -10,16 +10,21 @@ Bini, Massei and Robol, "Efficient cyclic reduction for QBDs with rank structure
 recurrences; Bini, Latouche and Meini, "Shift techniques for Quasi-Birth-and-Death processes" (2016).
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator
+from operator import matmul
 from typing import NamedTuple
 
 import numpy as np
 
 from fastqbd.blocks.layout import Layout
 from fastqbd.blocks.protocol import Array, Block, combine
+from fastqbd.threads import deferring, spare_thread
 
 _CAUTION = 40.0
 _LOOSEST = 1e-3
+_TWO_THREADS_FROM = 512
+_SETTLING = 0.3
+"""The chance of rising is about squared at each step, so below this few are left."""
 
 
 class Chain(NamedTuple):
@@ -47,32 +52,37 @@ class Step(NamedTuple):
     """The next change is about ``rising @ falling @ falling``."""
 
 
-def cyclic_steps(chain: Chain, layout: Layout) -> Iterator[Step]:
-    """Censor every second level, again and again."""
+Steps = Generator[Step, None, None]
+
+
+def cyclic_steps(chain: Chain, layout: Layout) -> Steps:
+    """Censor every second level, again and again. Truncated blocks share the products between two threads."""
     down, local, up, lost = chain
     hat, hat_lost = local, lost
-    while True:
-        rises = up.row_sums()
-        sojourn = local.factor(down.row_sums() + rises + lost)
-        falling = sojourn.solve(down)
-        change = up @ falling
-        hat = hat + change
-        if lost.any():
-            doomed = sojourn.solve(lost)
-            hat_lost, lost = hat_lost + up @ doomed, lost + down @ doomed + up @ doomed
-        chances = sojourn.solve(rises)
-        # The caller stops here after the last step, which so needs one product in place of four.
-        yield Step(hat, change, hat_lost, up @ chances, up, falling)
-        if layout.threshold:
-            threshold = _relaxed(layout.threshold, chances, down, up)
+    with deferring(bool(layout.threshold) and layout.size >= _TWO_THREADS_FROM and spare_thread()) as later:
+        while True:
+            rises = up.row_sums()
+            sojourn = local.factor(down.row_sums() + rises + lost)
+            chances = sojourn.solve(rises)
+            threshold = layout.threshold and _relaxed(layout.threshold, chances, down, up)
+            rising = later(sojourn.solve, up.coarsened(threshold))
+            falling = sojourn.solve(down)
+            next_down = later(matmul, down.coarsened(threshold), falling)
+            change = up @ falling
+            hat = hat + change
+            if lost.any():
+                doomed = sojourn.solve(lost)
+                hat_lost, lost = hat_lost + up @ doomed, lost + down @ doomed + up @ doomed
+            # The caller stops here after the last step, which so needs one product in place of four.
+            yield Step(hat, change, hat_lost, up @ chances, up, falling)
             down, local, up, change = (block.coarsened(threshold) for block in (down, local, up, change))
-        rising = sojourn.solve(up)
-        del sojourn
-        local = combine(local, change, (down, rising))
-        down = down @ falling
-        up = up @ rising
-        del change, falling, rising
-        down, local, up, hat = layout.revise([down, local, up, hat])
+            risen = rising()
+            del sojourn, rising
+            next_up = later(matmul, up, risen)
+            local = combine(local, change, (down, risen))
+            down, up = next_down(), next_up()
+            del change, falling, risen, next_down, next_up
+            down, local, up, hat = layout.revise([down, local, up, hat], np.abs(chances).max() < _SETTLING)
 
 
 def _relaxed(threshold: float, chances: Array, down: Block, up: Block) -> float:
@@ -84,7 +94,7 @@ def _relaxed(threshold: float, chances: Array, down: Block, up: Block) -> float:
     return threshold / max(_CAUTION * chance**2, threshold / _LOOSEST)
 
 
-def logarithmic_steps(chain: Chain, layout: Layout) -> Iterator[Step]:
+def logarithmic_steps(chain: Chain, layout: Layout) -> Steps:
     """Watch the chain only when it has moved by 1, 2, 4, ... levels (Latouche and Ramaswami)."""
     down, local, up, lost = chain
     hat, hat_lost, climb = local, lost, up

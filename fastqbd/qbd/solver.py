@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import closing
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from fastqbd.qbd import reduction
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors, FusedFactors
 from fastqbd.qbd.rates import Repeating
-from fastqbd.qbd.reduction import Chain, Step
+from fastqbd.qbd.reduction import Chain, Step, Steps
 from fastqbd.report import Report
 from fastqbd_kernels import cyclic, entries
 
@@ -136,12 +137,12 @@ class _Reduction(Factors):
                     'in G. Use a smaller tol, or representation="dense".'
                 )
 
-    def _run(self, method: str, steps: Iterator[Step], limit: int, is_done: Callable[[Step], float]) -> bool:
+    def _run(self, method: str, steps: Steps, limit: int, is_done: Callable[[Step], float]) -> bool:
         """Take steps until `is_done` finds an error within the target. Ctrl-C is answered between them."""
         report = self.report = Report(self.layout.representation, method, 0, math.inf, 0.0, "entrywise")
         self.noise = 0.0
         self.__dict__.pop("g", None)
-        with Progress(f"{method} reduction", self._options.progress) as progress:
+        with closing(steps), Progress(f"{method} reduction", self._options.progress) as progress:
             while report.iterations < limit:
                 step = next(steps)
                 report.iterations += 1

@@ -1,6 +1,7 @@
 """G, R and U against high precision and closed forms, on the fused and the general engine."""
 
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -137,6 +138,16 @@ def test_the_noise_floor_covers_slow_phases_in_heavy_traffic(representation):
     solution = chain.solve(representation=representation)
     error = abs(solution.G.toarray() - chain.solve(accuracy="entrywise").G).max()
     assert error < solution.report.noise_floor < 1e-9
+
+
+@pytest.mark.parametrize("representation", ["auto", "banded"])
+def test_a_second_thread_changes_no_digit_and_ends_with_the_solve(representation, monkeypatch):
+    answers, threads = [], threading.active_count()
+    for spare in (lambda: False, lambda: True):
+        monkeypatch.setattr(reduction, "spare_thread", spare)
+        answers.append(fq.QBD(**gallery.walk(600)).solve(representation=representation).G.toarray())
+    assert np.array_equal(*answers)
+    assert threading.active_count() == threads
 
 
 def test_structured_matrices_behave_as_matrices_of_probabilities():
