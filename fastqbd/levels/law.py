@@ -66,7 +66,7 @@ class StateLaw(LevelDistribution):
     def marginal(self, key: Callable[[Any], Hashable]) -> dict[Any, float]:
         """The probability of each value of ``key(state)``. An infinite chain is summed until under 1e-30 is left."""
         last = self._last_level
-        if last == math.inf:
+        if last == math.inf or last >= len(self._table):
             last = self.isf(max(_NEGLIGIBLE, 100 * (self.report.noise_floor or 0.0)))
         totals: dict[Any, float] = defaultdict(float)
         for n, (vector, exponent) in enumerate(self._vectors(0, int(last) + 1)):

@@ -96,6 +96,10 @@ class Timeline:
             self.keep(("ceiling", highest, high), end, 0)
         return end if end > highest else high
 
+    def first_depth(self, level: int) -> int:
+        """How far from `level` a first truncation reaches: a power of two, and less for large levels."""
+        return max(min(2 ** (10 - self.rates.size(level).bit_length()), 64), 4)
+
     def allows(self, low: int, high: int, max_levels: int | None) -> bool:
         """Whether a truncation may grow to these levels."""
         if max_levels is not None:

@@ -66,6 +66,7 @@ def test_passage_over_a_billion_levels():
     law = fq.BirthDeath(birth=2.0, death=1.0).first_passage(0, 10**9, tol=1e-8)
     assert_allclose([law.mean(), law.std()], [1e9 - 1, math.sqrt(3e9)], rtol=1e-6)
     assert_allclose(law.cdf(1e9 + math.sqrt(3e9)), stats.norm.cdf(1), rtol=1e-4)
+    assert law.cdf(2e9) == 1
     with pytest.warns(fq.AccuracyWarning, match="rounding"):
         assert_allclose(fq.BirthDeath(birth=1.0, death=1.0).first_passage(0, 10**9).mean(), 5e17, rtol=1e-6)
     assert_allclose(fq.BirthDeath(birth=1.0, death=2.0, levels=10**12).first_passage(10**9, 5).mean(), 1e9 - 5, 1e-12)
@@ -88,6 +89,13 @@ def test_null_recurrence(birth):
     law = fq.BirthDeath(birth=birth, death=1.0).first_passage(1, 0)
     assert (law.probability, law.mean(), law.var(), law.laplace(-1e-9)) == (1.0, math.inf, math.inf, math.inf)
     assert_allclose(law.sf(50.0), special.ive(0, 100) + special.ive(1, 100), rtol=1e-10)
+
+
+def test_null_recurrence_with_phases():
+    blocks = {"down": np.diag([1.0, 3]), "local": [[0, 1.0], [1, 0]], "fill_diagonal": True}
+    law = fq.LevelQBD(**blocks, up=lambda n: 2 * np.eye(2)).first_passage((1, 0), 0)
+    assert_allclose(law.hitting_phase, fq.QBD(**blocks, up=2 * np.eye(2)).solve().G[0], rtol=1e-12)
+    assert (law.probability, law.mean()) == (1, math.inf)
 
 
 def test_a_far_time_is_inverted():

@@ -109,9 +109,14 @@ def test_sparse_blocks_closed_tops_and_searched_chains():
     assert_allclose(found.transient(0, 40.0).probability(lambda n: n > 90), stats.poisson.sf(90, 80), rtol=1e-11)
 
 
+def test_the_states_of_a_very_long_chain():
+    law = fq.BirthDeath(birth=1.0, death=2.0, levels=10**9).transient(3, 1.0)
+    assert_allclose(law.marginal(lambda state: state[0] > 2)[True], law.sf(2), rtol=1e-13)
+
+
 def test_bad_questions():
     with pytest.raises(fq.ConvergenceError, match="explode"):
-        fq.BirthDeath(birth=lambda n: (n + 1.0) ** 2, death=0.0).transient(0, 2.0, max_levels=200)
+        fq.BirthDeath(birth=lambda n: (n + 1.0) ** 2, death=0.0).transient(0, 2.0)
     for t in (-1.0, np.nan, np.inf, [[1.0]]):
         with pytest.raises(fq.ModelError, match="t must"):
             INFINITE_SERVER.running_max(0, t)

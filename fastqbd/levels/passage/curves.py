@@ -20,7 +20,6 @@ from fastqbd.levels.transient.evolution import AFFORDABLE, WORTH_A_SMALL_VALUE, 
 from fastqbd.levels.window import Timeline
 from fastqbd.options import Options
 
-_FIRST_DEPTH = 64
 _MOST_STATES = 2**22
 _ENOUGH_DIGITS = 1e6
 _SHARP = 20.0
@@ -49,7 +48,7 @@ class Curves:
             )
         for k in np.flatnonzero(waiting):
             values[k], noises[k] = self._inverted(question, float(x[k]), by_phase)
-        if options.method == options.accuracy == "auto":
+        if options.method == options.accuracy == "auto" and waiting.any():
             waiting &= values.reshape(len(x), -1).sum(axis=1) < _ENOUGH_DIGITS * noises
             doubtful = waiting.copy()
             self._fill(question, x, values, waiting, WORTH_A_SMALL_VALUE)
@@ -67,7 +66,7 @@ class Curves:
     def _fill(self, question: str, x: Array, values: Array, waiting: Array, budget: float) -> None:
         """Settle the `waiting` times that a chain within the budget can, and strike them off."""
         side, last, trying = self._side, None, waiting.copy()
-        depth = _FIRST_DEPTH
+        depth = side.timeline.first_depth(side.start.low)
         if side.far is None and side.rates.repeats_from is None and trying.any():
             depth = max(depth, self._solver.far_drift.depth(side.start.high))
         elif side.far is not None and (side.bounds[1] - side.bounds[0]) * side.rates.size(side.target) <= 512:
@@ -134,6 +133,12 @@ class Curves:
                         return mean - _SHARP * spread, mean - 0.6 * _SHARP * spread
         return 0.0, 0.0
 
+    def _is_past(self, t: float, spread: float) -> bool:
+        """Whether Chernoff's bound shows that arrival after `t` is negligible."""
+        growth = _SHARP / 2 / spread
+        row, first = self._solver.transform(-growth), self._solver.totals(0).arrivals.exponents[0]
+        return row is not None and (row.row_sums().exponents[0] + 1 - first) * math.log(2) - growth * t < -48
+
     def _inverted(self, question: str, t: float, by_phase: bool) -> tuple[Array | float, float]:
         totals, mass = self._solver.totals(0), self._side.start.mass
         first = Series(totals.arrivals.values[:1], totals.arrivals.exponents[:1])
@@ -154,6 +159,8 @@ class Curves:
 
         if t <= earliest:
             return (whole + lost if question == "sf" else 0 * whole), 1e-20 if t or question == "pdf" else 0.0
+        if origin and self._is_past(t, (earliest - origin) / (0.4 * _SHARP)):
+            return (whole if question == "cdf" else 0 * whole + lost * (question == "sf")), 1e-20
         value, error = invert_laplace(transform, t - origin, return_error=True)
         floor = 1e-13 * phases.sum() / (t - origin if question == "pdf" else 1.0)
         return np.maximum(value, 0.0) + lost * (question == "sf"), float(np.max(error)) + floor

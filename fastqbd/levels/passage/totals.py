@@ -9,6 +9,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,10 +18,12 @@ import numpy as np
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
+from fastqbd.levels.far_drift import FarDrift
 from fastqbd.levels.passage.censoring import Censoring
-from fastqbd.levels.passage.far_drift import FarDrift
 from fastqbd.levels.passage.series import Series
 from fastqbd.levels.passage.side import Side
+from fastqbd.levels.rates import ListedRates
+from fastqbd.levels.window import Timeline
 from fastqbd.options import Options
 
 _FEW_LEVELS = 128
@@ -177,15 +180,16 @@ class SideSolver:
             found.append(self._totals(cut, order))
             return found[-1].arrivals
 
-        if (
-            drift.moment_limit <= 1
-            and not drift.escapes
-            and side.rates.killing is None
-            and side.rates.size(side.target) == 1
-        ):
-            # With no drift the chance of return converges too slowly to be found, but it is known to be all of it.
-            totals = self._totals(side.within(drift.depth(side.start.high)), 0)
-            if not totals.defective:
+        if drift.moment_limit <= 1 and not drift.escapes:
+            # With no drift a truncation converges too slowly, but the limit is often known.
+            rates, steady = side.rates, drift.steady_from
+            if steady is not None and steady < _SMALL_CHAIN:
+                repeating = ListedRates(rates.levels(0, steady + 1))
+                return self._totals(replace(side, timeline=Timeline(repeating, side.timeline.discrete)), 0)
+            if (
+                rates.size(side.target) == 1
+                and not self._totals(side.within(drift.depth(side.start.high)), 0).defective
+            ):
                 return Totals(Series.of(np.full((1, 1, 1), side.start.mass)), 0.0, False)
         self._deepen(attempt, f"moment {order} of the passage time" if order else "the probability of passage")
         last = found[-1]

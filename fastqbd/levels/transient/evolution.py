@@ -125,8 +125,11 @@ class Evolution:
         stepping, squaring = self._costs(t)
         best = min(stepping, squaring)
         may_invert = not self._discrete and options.accuracy != "entrywise"
-        if may_invert and best > AFFORDABLE * (options.accuracy == "auto") and best > 2 * inversion_cost(self.window):
-            return "inversion"
+        if may_invert and best > AFFORDABLE * (options.accuracy == "auto"):
+            # Until the chain has long crossed the window, the law can hold a sharp front, which takes many more points.
+            sharp = self._rate * t < 100 * (self.window.high - self.window.low)
+            if best > (30 if sharp else 2) * inversion_cost(self.window):
+                return "inversion"
         return "squaring" if squaring < stepping else "uniformization"
 
     @cached_property

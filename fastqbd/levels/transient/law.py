@@ -16,7 +16,7 @@ from fastqbd.distributions.scaled import Scaled
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.levels.law import StateLaw
 from fastqbd.levels.transient.evolution import WORTH_A_SMALL_VALUE
-from fastqbd.levels.transient.truncation import FIRST_DEPTH, MARGIN, UNDERFLOW, Question, Snapshot, snapshots
+from fastqbd.levels.transient.truncation import MARGIN, UNDERFLOW, Question, Snapshot, snapshots
 
 _FIRST_ESCAPE = 1e-30
 _ENOUGH_DIGITS = 1e6
@@ -24,7 +24,7 @@ _ENOUGH_DIGITS = 1e6
 
 def transient_laws(question: Question, times: Array) -> list["TransientLaw"]:
     """One law for each time, from shared work."""
-    found = snapshots(question, times, FIRST_DEPTH, _FIRST_ESCAPE)
+    found = snapshots(question, times, question.first_depth, _FIRST_ESCAPE)
     kind = TransientLaw if question.timeline.rates.killing is None and question.start.mass > 1 - 1e-8 else KilledLaw
     return [kind(question, t, snapshot) for t, snapshot in zip(times.tolist(), found, strict=True)]
 

@@ -11,7 +11,7 @@ import numpy as np
 from fastqbd.blocks.protocol import Array
 from fastqbd.levels.transient.evolution import AFFORDABLE, WORTH_A_SMALL_VALUE, Evolution, inversion_cost, inverted
 from fastqbd.levels.transient.transforms import record_transform
-from fastqbd.levels.transient.truncation import FIRST_DEPTH, MARGIN, UNDERFLOW, Question
+from fastqbd.levels.transient.truncation import MARGIN, UNDERFLOW, Question
 from fastqbd.levels.window import Window
 from fastqbd.options import Options
 from fastqbd.report import Report
@@ -20,6 +20,7 @@ SHORT, AT, BEYOND, _ESCAPED, NOISE = range(5)
 
 _ENOUGH_DIGITS = 1e6
 _SETUP_COST = 4e5
+_NEAR = 64
 
 
 class Split(NamedTuple):
@@ -39,7 +40,7 @@ class Records:
     def __init__(self, question: Question, times: Array, upward: bool) -> None:
         self.question, self.times, self.upward = question, times, upward
         self.origin, self.sign = (question.start.low, 1) if upward else (question.start.high - 1, -1)
-        self._depth = FIRST_DEPTH
+        self._depth = question.first_depth
         self._splits: dict[int, Split] = {}
 
     def settled(self, step: int, index: int, parts: tuple[int, ...], level: int | None = None) -> Split:
@@ -96,7 +97,7 @@ class Records:
 
     def _out_of_reach(self, step: int, index: int) -> Split | None:
         """The split of a level that the chain cannot get to, or whose chance a nearer level shows to be nil."""
-        table, nearer = np.zeros((len(self.times), 5)), FIRST_DEPTH
+        table, nearer = np.zeros((len(self.times), 5)), _NEAR
         table[:, SHORT if step >= 0 else BEYOND] = 1.0
         while nearer < step and self.exists(nearer):
             split = self.settled(nearer, index, (SHORT, AT, BEYOND))

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastqbd.blocks.protocol import Array
 from fastqbd.errors import ConvergenceError
+from fastqbd.levels.far_drift import FarDrift
 from fastqbd.levels.start import Start
 from fastqbd.levels.transient.evolution import Evolution
 from fastqbd.levels.transient.transforms import law_transform
@@ -13,12 +14,12 @@ from fastqbd.levels.window import Timeline, Window
 from fastqbd.options import Options
 from fastqbd.report import Report
 
-FIRST_DEPTH = 64
 UNDERFLOW = 1e-300
 MARGIN = 1e-6
 """The mass that leaves a truncation is kept this far below `tol`, for the sake of the rarer phases."""
 
 _FEW_STATES = 2048
+_SUSPICIOUS_DEPTH = 1024
 
 
 class Question(NamedTuple):
@@ -29,6 +30,11 @@ class Question(NamedTuple):
     options: Options
     max_levels: int | None
 
+    @property
+    def first_depth(self) -> int:
+        """That of the first truncation."""
+        return self.timeline.first_depth(self.start.low)
+
     def bounds(self, depth: int) -> tuple[int, int]:
         """The levels within `depth` of the start, or all the levels if they are few."""
         rates, start = self.timeline.rates, self.start
@@ -38,7 +44,12 @@ class Question(NamedTuple):
 
     def deeper(self, depth: int, escaped: float, t: float) -> int:
         """The next depth to try, after the probability `escaped` left the last by the time `t`."""
-        if not self.timeline.allows(max(self.start.low - 2 * depth, 0), self.start.high + 2 * depth, self.max_levels):
+        rates = self.timeline.rates
+        endless = rates.count is None and rates.repeats_from is None and not self.timeline.discrete
+        explodes = endless and depth == _SUSPICIOUS_DEPTH and self.max_levels is None and FarDrift(rates, None).explodes
+        if explodes or not self.timeline.allows(
+            max(self.start.low - 2 * depth, 0), self.start.high + 2 * depth, self.max_levels
+        ):
             raise ConvergenceError(
                 f"by time {t:.6g} the chain goes over {depth:,} levels from its start with probability {escaped:.3g}. "
                 "It may explode, making endless moves in a finite time. If it does not, raise max_levels."

@@ -18,6 +18,8 @@ class FarDrift:
     Attributes
     ----------
     escapes : whether the chain can drift upward for ever.
+    explodes : whether it then makes endless moves in a finite time, since its rates grow faster than the level.
+    steady_from : a level from which all the probes show the same rates, or None.
     moment_limit : the moments of a return exist, given that it happens, for the orders below this.
     """
 
@@ -31,6 +33,10 @@ class FarDrift:
             self.escapes = pull < -1 - _STEADY
             if growth < 2 - _STEADY and rates.killing is None:
                 self.moment_limit = abs(pull + 1) / (2 - growth) * (1 - 1e-4)
+        rises = [math.log(probe.rise) for probe in probes[-9:] if probe.rise]
+        self.explodes = self.escapes and len(rises) == 9 and rises[8] - rises[0] > 1.1 * _log_span(probes)
+        same = list(itertools.takewhile(lambda probe: probe[1:] == probes[-1][1:], reversed(probes)))
+        self.steady_from = same[-1].level if len(same) > 8 else None
         # A truncation must pass the last place where the drift turns downward.
         turns = [b.level for a, b in itertools.pairwise(probes) if a.log_load >= 0 > b.log_load]
         self._beyond = math.ceil(1.2 * max(turns, default=0))
@@ -40,10 +46,14 @@ class FarDrift:
         return max(FEWEST_LEVELS, self._beyond - start)
 
 
+def _log_span(probes: list[Probe]) -> float:
+    return math.log(probes[-1].level / probes[-9].level)
+
+
 def _balance(probes: list[Probe], scalar: bool) -> tuple[float, float] | None:
     """a and g, if the load tends to 1 in that way. With several phases the mean rates can show only ``a = 0``."""
     last, earlier = probes[-1], probes[-9]
     pull, before = (-probe.level * probe.log_load for probe in (last, earlier))
     if not (math.isfinite(pull) and abs(pull - before) <= _STEADY * abs(pull) and (scalar or pull == 0)):
         return None
-    return pull, math.log(last.fall / earlier.fall) / math.log(last.level / earlier.level)
+    return pull, math.log(last.fall / earlier.fall) / _log_span(probes)
