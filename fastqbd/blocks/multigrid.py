@@ -12,8 +12,11 @@ from fastqbd import memory
 from fastqbd.blocks.matrices import row_sums, scale_rows
 from fastqbd.blocks.protocol import Array
 from fastqbd.errors import ConvergenceError, ResourceError
+from fastqbd_kernels.interpolation import weights
 
 _EPS = float(np.finfo(float).eps)
+_STRONG = 0.25
+"""A link is strong if it has this share of the largest in its row."""
 _COARSEST = 400
 _LARGEST_COARSEST = 5000
 _MOST_FILL = 30
@@ -106,17 +109,16 @@ class _Cycle:
 
 
 def _coarsen(matrix: sp.csr_array) -> list[tuple[Any, Any, Any]]:
-    from pyamg.classical.interpolate import classical_interpolation
     from pyamg.classical.split import RS
     from pyamg.strength import classical_strength_of_connection
 
     levels, room = [], _MOST_FILL * matrix.nnz
     while matrix.shape[0] > _COARSEST:
-        strength = classical_strength_of_connection(matrix, theta=0.25, norm="min")
+        strength = classical_strength_of_connection(matrix, theta=_STRONG, norm="min")
         coarse = RS(strength)
         if not 0 < coarse.sum() < 0.9 * len(coarse):
             break
-        interpolation = classical_interpolation(matrix, strength, coarse)
+        interpolation = _interpolation(matrix, coarse > 0)
         restriction = sp.csr_array(interpolation.T)
         half = _guarded_product(matrix, interpolation, room)
         levels.append((matrix, restriction, interpolation))
@@ -124,9 +126,22 @@ def _coarsen(matrix: sp.csr_array) -> list[tuple[Any, Any, Any]]:
         room -= matrix.nnz
         if not (np.isfinite(matrix.data).all() and matrix.diagonal().all()):
             raise ConvergenceError("multigrid broke down while coarsening")
-    if matrix.shape[0] > _LARGEST_COARSEST:
+    if matrix.nnz > matrix.shape[0] > _LARGEST_COARSEST:  # A cycle of three moves can leave a diagonal level.
         raise ConvergenceError(f"multigrid could not coarsen below {matrix.shape[0]:,} states")
     return [*levels, (matrix, None, None)]
+
+
+def _interpolation(matrix: sp.csr_array, coarse: Array) -> sp.csr_array:
+    """From the coarse points to all. That of pyamg divides by 0 on some chains, and says so on standard output."""
+    lengths = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(len(coarse), dtype=np.int32), lengths)
+    diagonal = rows == matrix.indices
+    links = np.where(diagonal, 0.0, -matrix.data)
+    strong = (links > 0) & (links >= _STRONG * np.repeat(np.maximum.reduceat(links, matrix.indptr[:-1]), lengths))
+    values = weights(matrix.indptr, matrix.indices, matrix.data, strong, coarse)
+    values[diagonal] = coarse
+    kept, numbers = values != 0, np.cumsum(coarse, dtype=np.int32) - 1
+    return sp.csr_array((values[kept], (rows[kept], numbers[matrix.indices[kept]])), (len(coarse), numbers[-1] + 1))
 
 
 def _guarded_product(a: sp.csr_array, b: sp.csr_array, room: int) -> sp.csr_array:

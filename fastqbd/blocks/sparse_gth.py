@@ -50,11 +50,16 @@ def dissected_stationary(rates: sp.csr_array) -> Array:
     """The same by multifrontal GTH.
 
     The chain is killed in one state and restarted there, which leaves its law unchanged. Any state will do, unless
-    it is so unlikely that the others overflow or seem never to reach it; then one of those takes its place.
+    it is so unlikely that the others overflow or seem never to reach it; then a likely one takes its place.
     """
     frontal, scale = FrontalRates(rates), float(rates.data.max(initial=0.0)) or 1.0
     pin = 0
-    for _ in range(8):
+    for attempt in range(8):
+        if attempt == 1:
+            # Restarting anywhere, very rarely, cannot overflow, and shows where the mass gathers.
+            rare = np.full(rates.shape[0], max(1e-200 * scale, 1e-300))
+            with contextlib.suppress(SingularBlockError):
+                pin = int(frontal.factor(rare).solve_left(rare).argmax())
         killing = np.zeros(rates.shape[0])
         killing[pin] = scale
         try:

@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from fastqbd.blocks import multigrid
 from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.classes import stationary_vector
 from fastqbd.blocks.frontal import breadth_first_levels
 from fastqbd.blocks.matrices import dense, row_sums
+from fastqbd.blocks.ordering import find_hubs, neighbours
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.blocks.sparse_gth import dissected_stationary
 from fastqbd.chains.layers import LayeredRates
@@ -26,6 +28,7 @@ from fastqbd.report import Report
 
 METHODS = ("auto", "gth", "levels", "direct", "amg")
 
+_WIDEST_FRONT = 900
 _HOPELESS_NOISE = 1e-2
 _LARGEST_RESIDUAL = 1e-11
 
@@ -39,7 +42,8 @@ def choose_methods(rates: Matrix, options: Options) -> tuple[str, ...]:
     ====================================================================  ===================
     the matrix is an array, n is at most 128, or the form is forced       gth
     w is at most 128                                                      levels, direct
-    w > 900 and w³ > 8000 n, unless entrywise accuracy was asked for      amg, direct
+    entrywise accuracy was asked for                                      direct, levels
+    w > 900 and w³ > 8000 n, unless it is nearly a tree with hubs         amg, direct
     otherwise                                                             direct, levels, amg
     ====================================================================  ===================
     """
@@ -53,7 +57,9 @@ def choose_methods(rates: Matrix, options: Options) -> tuple[str, ...]:
         return "levels", "direct"
     if options.accuracy == "entrywise":
         return "direct", "levels"
-    return ("amg", "direct") if width > 900 and width**3 > 8000 * size else ("direct", "levels", "amg")
+    if width > _WIDEST_FRONT and width**3 > 8000 * size:
+        return ("amg", "direct") if _cuts_to_forest(rates) > _WIDEST_FRONT else ("direct", "amg")
+    return "direct", "levels", "amg"
 
 
 def stationary(rates: Matrix, options: Options) -> tuple[Array, Report]:
@@ -86,6 +92,16 @@ def stationary(rates: Matrix, options: Options) -> tuple[Array, Report]:
         report.method += f", after {' and '.join(others)} failed"
     report.seconds = time.perf_counter() - started
     return vector, report
+
+
+def _cuts_to_forest(rates: sp.csr_array) -> int:
+    """How many hubs and further links must go to leave no cycle. A forest is eliminated without fill."""
+    graph = neighbours(rates)
+    hubs = find_hubs(graph)
+    rest = graph[~hubs][:, ~hubs] if hubs.any() else graph
+    parts = connected_components(rest, return_labels=False) if rest.shape[0] else 0
+    links = (rest.nnz - rest.shape[0]) // 2  # Each is stored twice, beside a loop at every state.
+    return int(hubs.sum()) + links - rest.shape[0] + parts
 
 
 def _gth(rates: Matrix, options: Options, report: Report) -> Array:

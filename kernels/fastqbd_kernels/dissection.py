@@ -47,15 +47,46 @@ def _narrowest_level(depth: Array, queue: Array) -> tuple[int, int]:
 
 
 @kernel
+def _peel(starts: Array, links: Array, order: Array, core: int) -> int:
+    """Move the trees that hang from the first `core` nodes of `order` to its front, tips first, and count them."""
+    degrees, nodes, count = np.full(len(order), -1), order[:core].copy(), 0
+    for node in nodes:
+        degrees[node] = 0
+    for node in nodes:
+        for other in links[starts[node] : starts[node + 1]]:
+            degrees[node] += other != node and degrees[other] >= 0
+        if degrees[node] <= 1:
+            order[count] = node
+            count += 1
+    done = 0
+    while done < count:
+        for other in links[starts[order[done]] : starts[order[done] + 1]]:
+            degrees[other] -= 1
+            if degrees[other] == 1:
+                order[count] = other
+                count += 1
+        done += 1
+    for node in nodes:
+        if degrees[node] > 1:
+            order[done] = node
+            done += 1
+    return count
+
+
+@kernel
 def dissect(starts: Array, links: Array, order: Array, core: int) -> Array:
     """Rearrange the first `core` nodes of `order` so that each separator follows the parts that it splits.
+
+    Trees come first, node by node: their levels are wide, but from the tips inward they make no fill.
 
     Returns a mask of the positions at which a separator or a leaf begins.
     """
     size = len(order)
     begins, depth, queue = np.zeros(size + 1, np.bool_), np.zeros(size, np.int64), np.empty(size, np.int64)
-    begins[0] = begins[core] = begins[size] = True
-    pending = [(0, core)]
+    peeled = _peel(starts, links, order, core)
+    begins[: peeled + 1] = True
+    begins[core] = begins[size] = True
+    pending = [(peeled, core)]
     while pending:
         low, high = pending.pop()
         begins[low] = True

@@ -274,3 +274,34 @@ def test_a_large_sparse_level_zero_stays_sparse():
 def test_the_gallerys_network_passes_what_it_admits():
     law = np.asarray(fq.MarkovChain(**gallery.network(6)).stationary()).reshape(6, 6, 6)
     assert law[:-1].sum() == pytest.approx(1.1 * law[:, :, 1:].sum(), rel=1e-13)
+
+
+def reversible(first, second, decades):
+    """The rates of a walk on these links, and its law."""
+    rng, size = np.random.default_rng(1), max(first.max(), second.max()) + 1
+    law, flows = 10 ** (-decades * rng.random(size)), 10 ** (-decades * rng.random(len(first)))
+    sources, targets = np.append(first, second), np.append(second, first)
+    return sp.coo_array((np.tile(flows, 2) / law[sources], (sources, targets)), shape=(size, size)), law / law.sum()
+
+
+@pytest.mark.parametrize("shape", ["star", "binary tree", "tree with a few cycles", "wheel"])
+def test_trees_and_hubs_are_eliminated_without_fill(shape, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**26)
+    nodes, rng = np.arange(1, 30_000), np.random.default_rng(0)
+    first, second = {
+        "star": (nodes, 0 * nodes),
+        "binary tree": (nodes, (nodes - 1) // 2),
+        "tree with a few cycles": (np.append(nodes, nodes[-50:]), np.append(nodes // 3, rng.integers(0, 9000, 50))),
+        "wheel": (np.append(nodes, nodes[1:]), np.append(0 * nodes, nodes[:-1])),
+    }[shape]
+    rates, exact = reversible(first, second, 30)
+    law = fq.MarkovChain(rates, fill_diagonal=True).stationary()
+    assert law.report.method == "direct"
+    assert_allclose(np.asarray(law), exact, rtol=1e-12)
+
+
+def test_multigrid_prints_nothing_when_it_fails(capfd):
+    rates, _ = reversible(np.arange(1, 600), np.arange(599), 30)
+    with pytest.raises(fq.ConvergenceError):
+        fq.MarkovChain(rates, fill_diagonal=True).stationary(method="amg")
+    assert capfd.readouterr() == ("", "")
