@@ -63,5 +63,6 @@ def dispatch(task: Task, grid: Grid, indices: Iterable[int], executor: Executor)
             size = max(min(int(BATCH_SECONDS * len(rows) / (seconds + 1e-6)), 2 * len(rows) + size, largest), 1)
             yield rows
     finally:
-        for future in running:
+        # The local pool drops its own. One cancelled here would crash its thread as the workers are stopped.
+        for future in () if isinstance(executor, LocalPool) else running:
             future.cancel()

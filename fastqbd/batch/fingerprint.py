@@ -1,12 +1,15 @@
 """A hash of a function or of data that is the same in every process, to notice that a sweep has changed."""
 
+import datetime
 import dis
+import enum
 import functools
 import hashlib
+import numbers
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -15,6 +18,9 @@ import scipy.sparse as sp
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _DEEPEST = 30
+_SPELT_OUT = (numbers.Number, str, bytes, range, PurePath, np.generic, enum.Enum, datetime.date, datetime.timedelta)
+_NUMERICAL = ("fastqbd", "numpy", "scipy", "types")
+"""The packages whose objects count by their attributes, as a user's do."""
 
 
 def fingerprint(value: Any) -> str:
@@ -30,7 +36,7 @@ def fingerprint(value: Any) -> str:
 
 
 def _tokens(value: Any, within: tuple[int, ...]) -> Iterator[bytes]:
-    if value is None or isinstance(value, int | float | complex | str | bytes | range | PurePath | np.generic):
+    if value is None or isinstance(value, _SPELT_OUT):
         yield repr(value).encode(errors="backslashreplace")
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         yield f"{value.dtype}{value.shape}".encode() + hashlib.sha256(value.tobytes()).digest()
@@ -44,7 +50,9 @@ def _tokens(value: Any, within: tuple[int, ...]) -> Iterator[bytes]:
 
 
 def _parts(value: Any) -> list[Any]:
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, np.ndarray):
+        return [value.tolist()]
+    if isinstance(value, Sequence):
         return list(value)
     if isinstance(value, Mapping):
         return list(value.items())
@@ -63,17 +71,33 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.ModuleType):
         return [value.__name__]
     if isinstance(value, type):
-        members = [member for member in vars(value).values() if isinstance(member, types.FunctionType | int | float)]
+        owners = [owner for owner in value.__mro__ if _is_users_class(owner)]
+        members = [item for owner in owners for item in vars(owner).items() if _defines_behaviour(*item)]
         return [value.__qualname__, members]
+    if isinstance(value, property | functools.cached_property):
+        return [value.fget if isinstance(value, property) else value.func]
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if hasattr(value, "__qualname__"):
         return [value.__qualname__]
-    # Other objects count by their attributes. A library's locks, files and loggers are no part of a model.
-    home = type(value).__module__.partition(".")[0]
-    file = getattr(sys.modules.get(home), "__file__", None)
-    foreign = home in sys.stdlib_module_names or (home != "fastqbd" and not _is_users(file, home))
-    return [type(value), None if foreign and home != "types" else getattr(value, "__dict__", None)]
+    kind = type(value)
+    if _is_users_class(kind) or kind.__module__.partition(".")[0] in _NUMERICAL or kind.__name__ == "Namespace":
+        slots = [getattr(value, name, None) for owner in kind.__mro__ for name in vars(owner).get("__slots__", ())]
+        return [kind, getattr(value, "__dict__", None), slots]
+    if hasattr(kind, "__array__"):  # Such as a data frame, whose labels say which number is which.
+        labels = [getattr(value, name, None) for name in ("index", "columns")]
+        return [np.asarray(part) for part in (value, *labels) if hasattr(part, "__array__")]
+    return [kind]  # A library's locks, files and loggers are no part of a model.
+
+
+def _defines_behaviour(name: str, member: Any) -> bool:
+    """Python's own notes on a class, such as its module and line, differ between runs of the same code."""
+    return isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_"))
+
+
+def _is_users_class(kind: type) -> bool:
+    home = kind.__module__.partition(".")[0]
+    return home not in sys.stdlib_module_names and _is_users(getattr(sys.modules.get(home), "__file__", None), home)
 
 
 def _is_users(file: str | None, module: str | None) -> bool:

@@ -76,6 +76,7 @@ def sweep(
             if executor is None:
                 workers = min(workers or max(granted_cpus() // (threads or 1), 1), len(left))
                 task = Task(function, threads or max(granted_cpus() // workers, 1))
+                _ = task.packed  # If it cannot travel, say so before any worker starts.
                 executor = stack.enter_context(LocalPool(workers))
             bar = stack.enter_context(Progress("sweep", progress))
             for batch in stack.enter_context(closing(dispatch(task, points, left, executor))):
