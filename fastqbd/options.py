@@ -18,6 +18,10 @@ class Options(NamedTuple):
     method: str = "auto"
     progress: bool | None = None
 
+    def keywords(self) -> dict[str, Any]:
+        """Those that decide the answer."""
+        return dict(zip(self._fields[:4], self, strict=False))
+
 
 def checked_options(
     tol: Any,

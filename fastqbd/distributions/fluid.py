@@ -13,6 +13,7 @@ from fastqbd.blocks.matrices import as_array, as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import ENTRYWISE_REMEDY, warn_if_noise
 from fastqbd.distributions.continuous import ContinuousDistribution
+from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
 
@@ -53,7 +54,7 @@ def shifted_moments(moments: Array, shift: Any) -> Array:
     return moments
 
 
-class FluidDistribution(ContinuousDistribution):
+class FluidDistribution(Repeatable, ContinuousDistribution):
     """The law of the level of a fluid queue, with the methods of ``scipy.stats``.
 
     ``cdf`` includes the atoms and ``pdf`` does not. At a threshold, ``pdf`` is that of the regime above, and at the
@@ -119,13 +120,15 @@ class FluidDistribution(ContinuousDistribution):
         total = float((self._atom_table * atom_factors).sum() + self._phase_masses.sum(axis=0) @ factors)
         if (atom_factors < 0).any() or not total > 0:
             raise ModelError("weights must not be negative, and one must be positive in a phase that recurs")
+        asked = {"weights": factors.copy(), "when_full": atom_factors[-1]}
         factors /= total
         report = Report(**self.report.asdict())
         if report.noise_floor:
             report.noise_floor *= float(factors.max())
         atoms, masses = self._atom_table * atom_factors / total, self._phase_masses @ factors
         factors = factors if self._factors is None else factors * self._factors
-        return FluidDistribution(self._thresholds, atoms, masses, self._densities, report, factors)
+        law = FluidDistribution(self._thresholds, atoms, masses, self._densities, report, factors)
+        return law.export_as(self, "weighted", **asked)
 
     def __repr__(self) -> str:
         regimes = f", {len(self._masses):,} regimes" if len(self._masses) > 1 else ""

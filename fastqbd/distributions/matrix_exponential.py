@@ -58,6 +58,10 @@ class ME(MatrixLaw):
         """The exponential law with mean ``1 / rate``."""
         return cls._from_parts(np.ones(1), np.zeros((1, 1)), np.array([checks.positive_number(rate, "rate")]))
 
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds."""
+        return "model", {"name": "ME", "parameters": {"initial": self.initial, "generator": self.generator}}
+
     @cached_property
     def report(self) -> Report:
         """How the law is computed."""

@@ -12,6 +12,7 @@ from fastqbd import memory
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.continuous import ContinuousDistribution, plain
 from fastqbd.distributions.inversion import invert_laplace, transform_arguments
+from fastqbd.distributions.origin import Repeatable
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
@@ -24,7 +25,7 @@ _TRUSTED_ERROR = 1e-6
 _BATCH_ENTRIES = 2**18
 
 
-class FluidPassage(ContinuousDistribution):
+class FluidPassage(Repeatable, ContinuousDistribution):
     """A passage time between fluid levels.
 
     Its probability, hitting phase, transform and moments are right to their own size. `pdf`, `cdf`, `sf` and the
@@ -74,7 +75,7 @@ class FluidPassage(ContinuousDistribution):
             raise ModelError("the passage has probability 0 (or below 1e-308), so nothing can be given it")
         law = copy.copy(self)
         law._given, law._missing = float(self._hits.sum()), 0.0
-        return law
+        return law.export_as(self, "conditional")
 
     def laplace(self, s: Any) -> Any:
         """E[exp(-s T); T < inf]. A negative `s` gives ``inf`` from the pole on; a complex one must lie right of it."""

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fastqbd.errors import ModelError, recorded_warnings
+from fastqbd.errors import ConvergenceError, ModelError, ResourceError, recorded_warnings
 from fastqbd.io.evaluation import Evaluation, located
 from fastqbd.io.measures import parse_measure
 from fastqbd.io.model_files import ModelFile
 from fastqbd.io.questions import questions
 from fastqbd.io.summary import summarize
 from fastqbd.report import Report
+
+_MOST_LEVELS_UNASKED = 10**6
 
 
 @dataclass
@@ -60,6 +62,17 @@ class Job:
                     notes[earlier:] = [f"measure {name!r}: {note}" for note in notes[earlier:]]
                 report = evaluation.report
                 if solved and "solve" in questions(evaluation.model):
-                    evaluation.result(parse_measure("solve()"))
+                    notes += _solve_too(evaluation, report)
         notes += [f"no measure took the option {name}, so it had no effect" for name in evaluation.unused_options]
         return Outcome(evaluation.model, values, report, list(dict.fromkeys(notes)), evaluation.results)
+
+
+def _solve_too(evaluation: Evaluation, report: Report | None) -> list[str]:
+    """Add ``solve()`` to the results, or give the reason why not. No measure needs it, so it must not stop the run."""
+    if report is not None and (report.levels or 0) > _MOST_LEVELS_UNASKED and "solve()" not in evaluation.results:
+        return [f"solve() is not saved, since no measure uses it and there are {report.levels:,} levels"]
+    try:
+        evaluation.result(parse_measure("solve()"))
+    except (ModelError, ConvergenceError, ResourceError) as error:
+        return [f"solve() is not saved: {error}"]
+    return []

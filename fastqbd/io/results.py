@@ -8,6 +8,7 @@ import json
 import math
 import os
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,14 @@ from fastqbd.io.stored import KINDS, SavedRun, describe
 
 FORMAT = 1
 MANIFEST = "fastqbd"
+
+
+@dataclass
+class _Parts:
+    """An object that has been taken apart already."""
+
+    kind: str
+    parts: dict[str, Any]
 
 
 def save(path: str | os.PathLike[str], result: Any) -> None:
@@ -57,7 +66,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def save_outcome(path: Path, outcome: Outcome) -> list[str]:
     """Save a run's measures and results. Returns the names of the results that have no stored form."""
-    kept = {text: result for text, result in outcome.results.items() if describe(result) is not None}
+    kept = {text: _Parts(*parts) for text, result in outcome.results.items() if (parts := describe(result))}
     save(path, SavedRun(type(outcome.model).__name__, outcome.measures, outcome.report, outcome.warnings, kept))
     return [text or "the model" for text in outcome.results if text not in kept]
 
@@ -72,7 +81,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
-    if (described := describe(value)) is None:
+    if (described := (value.kind, value.parts) if isinstance(value, _Parts) else describe(value)) is None:
         raise ModelError(f"a {type(value).__name__} cannot be saved: save a solution or a distribution, or pickle it")
     return {"kind": described[0], "parts": {name: _encode(part, arrays) for name, part in described[1].items()}}
 

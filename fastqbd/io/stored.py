@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd.blocks.protocol import Array
+from fastqbd.io.catalog import constructor
 from fastqbd.io.measures import parse_measure
 from fastqbd.io.questions import is_ours, questions
 from fastqbd.report import Report
@@ -87,7 +88,7 @@ def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
     if hasattr(value, "export_parts"):
         return value.export_parts()
     offered = [name for name, is_method in questions(value).items() if not is_method]
-    if "report" in offered and set(offered) & set(_MATRICES) and not hasattr(value, "status"):
+    if "report" in offered and set(offered) & set(_MATRICES):
         names = [name for name in offered if name in _MATRICES]
         names += [n for n in offered if n in _REVERSED and (n in vars(value) or value.report.representation == "dense")]
         return "solution", {name: getattr(value, name) for name in ("report", *names)}
@@ -98,6 +99,13 @@ def _sparse(shape: list[int], starts: Array, columns: Array, values: Array) -> s
     matrix = sp.csr_array((values.astype(np.result_type(float, values)), columns, starts), shape=tuple(shape))
     matrix.check_format(full_check=True)
     return matrix
+
+
+def _answer(subject: Any, question: str, arguments: dict[str, Any]) -> Any:
+    """A file may ask only what a measure may."""
+    if not questions(subject).get(question):
+        raise ValueError(f"a {type(subject).__name__} has no question {question!r}")
+    return getattr(subject, question)(**arguments)
 
 
 def _from(module: str, name: str) -> Callable[..., Any]:
@@ -112,6 +120,9 @@ KINDS: dict[str, Callable[..., Any]] = {
     "report": Report,
     "run": SavedRun,
     "solution": SavedSolution,
+    "model": lambda name, parameters: constructor(name)(**parameters),
+    "answer": _answer,
+    "level solution": _from("levels.solution", "LevelSolution"),
     "dense": _from("blocks.dense", "Dense"),
     "banded": _from("blocks.banded", "Banded"),
     "hodlr": _from("blocks.hierarchical", "Hierarchical"),
@@ -119,6 +130,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "nonnegative": _from("blocks.nonnegative", "Nonnegative"),
     "geometric tail": _from("distributions.geometric", "GeometricTail"),
     "levels": _from("distributions.frozen", "FrozenLevels"),
+    "long levels": _from("levels.long_chain", "LongLaw"),
     "states": _from("distributions.states", "StateDistribution"),
     "absorption time": _from("distributions.absorption", "AbsorptionTime"),
     "absorption steps": _from("distributions.absorption_steps", "AbsorptionSteps"),

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fastqbd.distributions.base import Distribution
+from fastqbd.distributions.states import StateDistribution
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.io.evaluation import Evaluation
 from fastqbd.io.measures import parse_measure
@@ -21,13 +22,15 @@ _OF_A_LAW = ("mean()", "std()", "sf(0)", "ppf(0.5)", "ppf(0.99)")
 # Parameters that number the parts of a model from 0. The model refuses the numbers that it lacks.
 _NUMBERED = ("node", "customer_class")
 _MOST_NUMBERED = 20
+_LONGEST_VECTOR = 1000
 
 
 def summarize(evaluation: Evaluation) -> dict[str, Any]:
     """The model's scalar properties, and its answers to the questions that need no arguments, by measure.
 
     A node, a class, or an argument annotated with a ``Literal`` takes each of its values. A distribution is
-    described by a few numbers. A question that does not apply to this model is left out, unless none applies.
+    described by a few numbers, and the law of a small general chain by its vector. A question that does not apply to
+    this model is left out, unless none applies.
     """
     model = evaluation.model
     if isinstance(model, Distribution):
@@ -39,9 +42,11 @@ def summarize(evaluation: Evaluation) -> dict[str, Any]:
     for text in [*properties, *(call for name in offered if offered[name] for call in _calls(model, name))]:
         try:
             result = evaluation.result(parse_measure(text))
-            if isinstance(result, Distribution):
+            if isinstance(result, StateDistribution) and len(result) <= _LONGEST_VECTOR:
+                found |= _answers(evaluation, [text])
+            elif isinstance(result, Distribution):
                 found |= _answers(evaluation, [f"{text}.{question}" for question in _OF_A_LAW])
-            elif np.isscalar(result) or (text not in properties and hasattr(result, "__array__")):
+            elif np.isscalar(result) or text == "status" or (text not in properties and hasattr(result, "__array__")):
                 found |= _answers(evaluation, [text])
             answered |= text not in properties
         except UnstableError:

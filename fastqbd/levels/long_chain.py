@@ -7,7 +7,7 @@ them make a longer run, so doubling reaches any length. Every step adds nonnegat
 import math
 import time
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.levels.law import StateLaw, normalized
 from fastqbd.levels.piece import DoubtfulClassError, closed_vector
-from fastqbd.levels.rates import LevelRates
+from fastqbd.levels.rates import Level, LevelRates, ListedRates, require_fitting
 from fastqbd.levels.route import choose_route
 from fastqbd.levels.sweep import Sweep, ceiling
 from fastqbd.options import Options
@@ -53,6 +53,17 @@ class _Run(NamedTuple):
     """For each phase of a neighbour, the time in the run for each unit of time there."""
     distances: Array
     """The same, with each level weighted by its height above the low neighbour."""
+
+
+class _EqualLevels(ListedRates):
+    """A first level, equal ones, and a last one that has no way up."""
+
+    def __init__(self, first: Level, middle: Level, last: Level, count: int) -> None:
+        super().__init__([first, middle])
+        self._last, self.count = last, count
+
+    def levels(self, start: int, stop: int) -> list[Level]:
+        return [*super().levels(start, stop - 1), self._last] if stop == self.count else super().levels(start, stop)
 
 
 class LongLaw(StateLaw):
@@ -90,6 +101,18 @@ class LongLaw(StateLaw):
             return super().pmf(n, by_phase)
         vectors = np.array([self.level(level) for level in levels.flat]).reshape(*levels.shape, -1)
         return vectors if by_phase else vectors.sum(axis=-1)[()]
+
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The blocks of three levels, since a table of them all may not fit."""
+        levels = [list(map(dense, self._rates.level(n)[:3])) for n in (0, 1, self._count - 1)]
+        return "long levels", {"levels": levels, "count": self._count, "options": self._options.keywords()}
+
+    @classmethod
+    def from_parts(cls, levels: list[list[Array]], count: int, options: dict[str, Any]) -> Self:
+        """The inverse of `export_parts`."""
+        first, middle, last = (Level(down, local, up) for down, local, up in levels)
+        require_fitting([first, middle, middle, last])
+        return cls(_EqualLevels(first, middle, last, whole_number(count, "count", 3)), Options(**options))
 
     @cached_property
     def _table(self) -> LevelTable:  # type: ignore[override]

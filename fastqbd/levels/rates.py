@@ -173,3 +173,11 @@ class ListedRates(LevelRates):
 
     def levels(self, start: int, stop: int) -> list[Level]:
         return [self._levels[min(n, len(self._levels) - 1)] for n in range(start, stop)]
+
+
+def require_fitting(levels: list[Level]) -> None:
+    """Check the shapes of levels read from a file, since the kernels trust them."""
+    sizes = [levels[0].down.shape[1], *(level.size for level in levels), levels[-1].up.shape[1]]
+    for n, level in enumerate(levels):
+        if sizes[0] or [block.shape for block in level.blocks] != [(level.size, size) for size in sizes[n : n + 3]]:
+            raise ValueError("the levels do not fit together")

@@ -1,12 +1,16 @@
 """R(n) and G(n) of a level-dependent QBD."""
 
+from contextlib import suppress
+from typing import Any, Self
+
 import numpy as np
 
+from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.protocol import Array, Block
 from fastqbd.distributions.base import whole_number
 from fastqbd.errors import ConvergenceError, ModelError
 from fastqbd.levels.horizon import FEWEST_LEVELS, Horizon
-from fastqbd.levels.rates import LevelRates
+from fastqbd.levels.rates import Level, LevelRates, ListedRates, Stretch, require_fitting
 from fastqbd.levels.route import choose_route
 from fastqbd.levels.stationary import joined_sweep
 from fastqbd.levels.sweep import Sweep, ceiling
@@ -25,6 +29,7 @@ class LevelSolution:
         self._rates, self._options = rates, options
         self._horizon: Horizon | None = None
         self._coarse: Sweep | None = None
+        self._frozen: Sweep | None = None  # The shorter truncation of an infinite chain read from a file.
         if rates.count is not None:
             self._sweep = self._truncated(rates.count)
         elif rates.repeats_from is not None:
@@ -48,6 +53,36 @@ class LevelSolution:
         """The ratio of successive levels: ``pi[n + 1] = pi[n] @ R(n)``."""
         return self._settled(whole_number(n, "the level of R") + 1, "R")
 
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The blocks of the levels swept, which are far smaller than their matrices, and how the levels end."""
+        with suppress(ModelError, ConvergenceError):
+            self.G(1)  # An infinite chain then has the two truncations that show what is settled.
+        rates, count = self._sweep.rates, self._sweep.count
+        ending = "repeats" if rates.count is None and rates.repeats_from is not None else "ends"
+        if self._frozen is not None or (self._horizon is not None and self._horizon.end is None):
+            ending = "cut"
+        if max(map(rates.size, range(count))) <= DENSE_UP_TO:
+            blocks: dict[str, Any] = {"packed": list(rates.stretch(0, count)), "levels": None}
+        else:
+            blocks = {"packed": None, "levels": [level[:3] for level in rates.levels(0, count)]}
+        parts = {"killing": rates.killing, "ending": ending, "options": self._options.keywords()}
+        return "level solution", blocks | parts
+
+    @classmethod
+    def from_parts(
+        cls, packed: list[Array] | None, levels: Any, killing: Array | None, ending: str, options: dict[str, Any]
+    ) -> Self:
+        """The inverse of `export_parts`. The levels are swept again."""
+        listed = Stretch(*packed).levels() if packed else [Level(down, local, up) for down, local, up in levels]
+        require_fitting(listed)
+        rates = ListedRates(listed, killing)
+        if ending != "repeats":
+            rates.count, rates.repeats_from = len(listed), None
+        solution = cls(rates, Options(**options), None)
+        if ending == "cut":
+            solution._frozen = solution._truncated((len(listed) + 1) // 2)
+        return solution
+
     def __repr__(self) -> str:
         return f"<solution of {self._sweep.count:,} levels: {self.report.representation}, {self.report.accuracy}>"
 
@@ -57,12 +92,15 @@ class LevelSolution:
         return Sweep(rates, count, ceiling(rates, count, killed=True), route, self._options.progress)
 
     def _settled(self, level: int, name: str) -> Array | Block:
+        if self._frozen is not None and self._confirmed(self._frozen, level, name) is None:
+            raise ModelError(
+                f"this solution was saved with {self._sweep.count:,} levels, which do not settle "
+                f"{name}({level - (name == 'R')}): solve the model again, and ask for it before saving"
+            )
         horizon = self._horizon
         while horizon is not None and horizon.end is None:
-            if self._coarse is not None and level < self._coarse.count:
-                earlier, later = (self._matrix(sweep, level, name) for sweep in (self._coarse, self._sweep))
-                if self._agree(earlier, later):
-                    return later
+            if (matrix := self._confirmed(self._coarse, level, name)) is not None:
+                return matrix
             if (count := horizon.doubled(self._rates, self._sweep.count)) is None:
                 raise ConvergenceError(
                     f"{name}({level - (name == 'R')}) is not settled within the limit of {self._sweep.count:,} levels. "
@@ -71,6 +109,13 @@ class LevelSolution:
                 )
             self._coarse, self._sweep = self._sweep, self._truncated(horizon.extend(self._rates, count) or count)
         return self._matrix(self._sweep, level, name)
+
+    def _confirmed(self, coarse: Sweep | None, level: int, name: str) -> Array | Block | None:
+        """The matrix, if a shorter truncation gives the same."""
+        if coarse is None or level >= coarse.count:
+            return None
+        earlier, later = (self._matrix(sweep, level, name) for sweep in (coarse, self._sweep))
+        return later if self._agree(earlier, later) else None
 
     def _agree(self, earlier: Array | Block, later: Array | Block) -> bool:
         if earlier.shape != later.shape:

@@ -12,6 +12,7 @@ from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.fluid import Density, FluidDistribution
+from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
 from fastqbd.fluid.recurrence import unstable
@@ -22,6 +23,7 @@ from fastqbd.fluid.structured import StructuredReturns, is_stiff
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options, checked_options
 from fastqbd.processes import fluid_input
+from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.rows import check_flags
 from fastqbd.qbd.drift import PhaseClass, recurrence
 from fastqbd.qbd.solver import unit_scale
@@ -141,21 +143,10 @@ class FluidQueue:
         UnstableError : if there is no capacity and the mean drift is not negative.
         ModelError : if the law is not unique.
         """
-        options = _options(tol, representation, accuracy, method, progress)
-        if self._capacity == math.inf and self._is_structured(options) and len(self._classes) == 1:
-            if self.mean_drift >= 0:
-                raise unstable(self.mean_drift, int(self._classes[0].states[0]))
-            returns = self._returns(options)
-            assert isinstance(returns, StructuredReturns)
-            small = options.representation == "auto" and len(self._drift) <= _LARGEST_DENSE_RETRY
-            retry = partial(self._dense_density, options) if small else None
-            law = returns.stationary(self._classes[0], self._boundary, retry)
-            if (noise := law.report.noise_floor or 0.0) <= math.sqrt(options.tol):
-                return law
-            if not small:
-                warn_accuracy(f'truncation may leave errors of {noise:.0e} in this law. Use representation="dense".')
-                return law
-        return self._dense_law(options)[0]
+        law = self._law(_options(tol, representation, accuracy, method, progress))
+        return law.export_as(
+            self, "stationary", tol=tol, representation=representation, accuracy=accuracy, method=method
+        )
 
     def loss_fraction(self, **options: Any) -> float:
         """The share of the inflow that a full buffer loses. `options` are those of `stationary`.
@@ -186,7 +177,7 @@ class FluidQueue:
         if not law.phases() @ inflow > 0:
             raise ModelError("no fluid flows in, so there is no sojourn time")
         if bounded:
-            return law.weighted(inflow, when_full=np.minimum(inflow, outflow))
+            return law.weighted(inflow, when_full=np.minimum(inflow, outflow)).export_as(self, "sojourn_time", tol=tol)
         if not isinstance(density, UnboundedDensity):
             return AbsorptionTime(np.zeros(1), np.zeros((1, 1)), np.ones(1), atom=1.0, report=law.report)
         return density.draining_time(self._generator, inflow, outflow, law.atom(0.0), law.report)
@@ -214,7 +205,19 @@ class FluidQueue:
         checked_options(tol, representation, accuracy, method, progress, ("auto", "doubling"))
         if representation not in ("auto", "dense") or accuracy == "entrywise":
             raise ModelError("a fluid passage time is dense, and its distribution function is only normwise")
-        return first_passage(self._generator, self._drift, self._boundary, self._capacity, start, target, taboo)
+        law = first_passage(self._generator, self._drift, self._boundary, self._capacity, start, target, taboo)
+        if isinstance(law, Repeatable):
+            begin = [float(start[0]), StateIndex(len(self._drift)).law(start[1])]
+            avoided = None if taboo is None else float(taboo)
+            law.export_as(self, "first_passage", start=begin, target=float(target), taboo=avoided)
+        return law
+
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds."""
+        speeds = dict(zip(("inflow", "outflow"), self._flows, strict=True)) if self._flows else {"drift": self._drift}
+        rates = {"generator": self._generator, "boundary_generator": self._boundary, "fill_diagonal": True}
+        capacity = self._capacity if self._capacity < math.inf else None
+        return "model", {"name": "FluidQueue", "parameters": rates | speeds | {"capacity": capacity}}
 
     def __repr__(self) -> str:
         phases = self._classes[0]
@@ -262,6 +265,22 @@ class FluidQueue:
                 recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
                 self._solved[key] = DenseReturns(moving, recurrent, options)
         return self._solved[key]
+
+    def _law(self, options: Options) -> FluidDistribution:
+        if self._capacity == math.inf and self._is_structured(options) and len(self._classes) == 1:
+            if self.mean_drift >= 0:
+                raise unstable(self.mean_drift, int(self._classes[0].states[0]))
+            returns = self._returns(options)
+            assert isinstance(returns, StructuredReturns)
+            small = options.representation == "auto" and len(self._drift) <= _LARGEST_DENSE_RETRY
+            retry = partial(self._dense_density, options) if small else None
+            law = returns.stationary(self._classes[0], self._boundary, retry)
+            if (noise := law.report.noise_floor or 0.0) <= math.sqrt(options.tol):
+                return law
+            if not small:
+                warn_accuracy(f'truncation may leave errors of {noise:.0e} in this law. Use representation="dense".')
+                return law
+        return self._dense_law(options)[0]
 
     def _dense_density(self, options: Options) -> Density | None:
         return self._dense_law(options)[1]

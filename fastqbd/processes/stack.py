@@ -127,6 +127,11 @@ class StackSolution:
             values[:, *place] = beyond if level >= 0 else beyond * 0 + 1
         return self._completed(np.minimum(values, 1.0), lambda law: law.sf(levels))
 
+    def export_parts(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds."""
+        parameters = self._members.keywords(slice(None)) | {"tol": self._tol, "method": self._method}
+        return "model", {"name": "solve_stack", "parameters": parameters}
+
     @cached_property
     def _laws(self) -> tuple[Array, Array, Array, dict[int, LevelDistribution]]:
         """The three outputs of the stationary kernel, and the laws of the members that it handed back."""

@@ -21,7 +21,8 @@ class Members:
     def __init__(self, given: dict[str, Any], flags: dict[str, Any]) -> None:
         self.rule = given["local0"] if isinstance(given["local0"], str) else None
         self._tolerance = rows.tolerance_for(given.values())
-        self._flags = flags
+        killing = flags["killing"]
+        self._flags = flags | {"killing": None if killing is None else as_array(killing, "killing")}
         arrays = {
             name: as_array(value, name)
             for name, value in given.items()
@@ -63,15 +64,19 @@ class Members:
 
     def model(self, index: int) -> QBD:
         """One member, for the general engine. Its errors name the member."""
+        try:
+            return QBD(**self.keywords(index))
+        except ModelError as error:
+            raise ModelError(f"member {index}: {error}") from None
+
+    def keywords(self, index: int | slice) -> dict[str, Any]:
+        """The arguments of some members, in the precision that they came in."""
         blocks = {name: array[index] for name, array in self.arrays.items()}
         if self._tolerance == rows.SINGLE_TOLERANCE:
             blocks = {
                 name: b.astype(np.float32) if (b.astype(np.float32) == b).all() else b for name, b in blocks.items()
             }
-        try:
-            return QBD(**{"local0": self.rule, **blocks}, **self._flags)
-        except ModelError as error:
-            raise ModelError(f"member {index}: {error}") from None
+        return {"local0": self.rule, **blocks, **self._flags}
 
     def boundary(self) -> tuple[Array, Array, Array]:
         """Each member's `local0`, whose diagonal is to be ignored, `up0` and `down1`."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -120,3 +121,57 @@ def test_damaged_and_foreign_files_are_named(tmp_path):
     np.savez(path, a=np.eye(2))
     with pytest.raises(fq.ModelError, match="not a result file"):
         fq.load(path)
+
+
+SOURCE = {"generator": [[-1, 1], [3, -3]], "inflow": [0, 2], "outflow": 1}
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: fq.FluidQueue(**SOURCE, boundary_generator=[[-2, 2], [1, -1]]).stationary(method="schur"),
+        lambda: fq.FluidQueue(**SOURCE, capacity=4).stationary().weighted([1, 2], when_full=[0, 1]),
+        lambda: fq.FluidQueue(**SOURCE, capacity=4).sojourn_time(),
+        lambda: fq.FluidQueue(**SOURCE).first_passage((1, 1), 2, taboo=0).conditional(),
+        lambda: fq.MultiRegimeFluidQueue(
+            thresholds=[0, 1, 4], generators=[SOURCE["generator"]] * 2, drifts=[[-1, 5], [-2, 0]]
+        ).stationary(),
+        lambda: fq.ME([1, 0], [[-1, 1], [0, -2]]),
+    ],
+)
+def test_a_law_saved_as_its_model_comes_back(build, tmp_path):
+    law = build()
+    loaded = round_trip(round_trip(law, tmp_path), tmp_path)
+    assert_allclose([loaded.mean(), *loaded.sf([0, 0.5, 3])], [law.mean(), *law.sf([0, 0.5, 3])], rtol=1e-12)
+
+
+def test_a_stack_comes_back(tmp_path):
+    up = np.float32([[[0.1]], [[3]]])
+    loaded = round_trip(fq.solve_stack(down=np.float32([[1]]), local=-1 - up, up=up), tmp_path)
+    assert loaded.status.tolist() == ["ok", "unstable"]
+    assert_allclose(loaded.mean(), [1 / 9, np.nan], rtol=1e-7)
+
+
+@pytest.mark.parametrize("extent", [{"levels": 40}, {"homogeneous_from": 5}, {}])
+@pytest.mark.parametrize("size", [1, 130])
+def test_the_matrices_of_each_level_come_back(extent, size, tmp_path):
+    servers, unit = extent.get("homogeneous_from", np.inf), sp.eye_array(size, format="csr")
+    model = fq.LevelQBD(
+        down=lambda n: min(n, servers) * unit, local=0 * unit, up=2 * unit, fill_diagonal=True, **extent
+    )
+    loaded = round_trip(round_trip(model.solve(), tmp_path), tmp_path)
+    for n in (1, 4, 9):
+        assert_allclose(np.asarray(loaded.R(n)), 2 / min(n + 1, servers) * np.eye(size), atol=1e-13)
+        assert_allclose(np.asarray(loaded.G(n)), np.eye(size), atol=1e-13)
+    if servers < np.inf:
+        assert np.asarray(loaded.R(10**6))[0, 0] == pytest.approx(0.4)
+    else:
+        with pytest.raises(fq.ModelError, match="the last level is 39" if extent else "was saved with"):
+            loaded.R(10**6)
+
+
+def test_a_chain_too_long_to_sweep_still_saves_its_law(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("m.toml").write_text('model = "BirthDeath"\n[parameters]\nbirth = 1\ndeath = 2\nlevels = 1000000000000')
+    assert main(["solve", "m.toml", "--measure", "m=stationary().mean()", "--out", "r.npz"]) == 0
+    assert [fq.load("r.npz").mean(), fq.load("r.npz").pmf(30)] == pytest.approx([1, 2**-31], rel=1e-12, abs=0)

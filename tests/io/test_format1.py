@@ -1,0 +1,55 @@
+"""Files of format 1 must open for ever. Never write those in format1/ again: add others beside them."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import fastqbd as fq
+from fastqbd.cli import main
+from fastqbd.io.stored import KINDS
+
+FOLDER = Path(__file__).parent / "format1"
+
+
+def test_every_kind_is_in_some_file():
+    manifests = ""
+    for path in FOLDER.glob("*.npz"):
+        with np.load(path) as archive:
+            manifests += archive["fastqbd"].tobytes().decode()
+    assert set(re.findall('"kind": "(.*?)"', manifests)) == set(KINDS)
+
+
+def test_a_result_file_opens():
+    saved = fq.load(FOLDER / "results.npz")
+    assert (saved["run"].measures, saved["run"].report.accuracy) == ({"mean": 3, "transform": 1 + 2j}, "entrywise")
+    for found, exact in [
+        (saved["run"].stationary().mean(), 3),
+        (saved["queue"].sf(900), 0.75**901),
+        (saved["queue solution"].R, 0.75),
+        (saved["infinite servers"].pmf(3), 8 / 6 * np.exp(-2)),
+        (saved["infinite servers solution"].R(3), 0.5),
+        (saved["long"].pmf(30), 2**-31),
+        (saved["banded"].R @ np.ones(12), 0.75),
+        (saved["hierarchical"].R @ np.ones(12), 0.75),
+        (np.asarray(saved["permuted"]), [[4, 3], [2, 1]]),
+        (saved["fluid"].sf(10), np.exp(-20) / 2),
+        (saved["fluid solution"].K, -2),
+        (saved["stack"].mean(), [1, np.nan]),
+        (saved["states"].pmf((1, "a")), 0.25),
+        (saved["time"].mean(), 0.5),
+        (saved["steps"].sf(10), 0.75**10),
+    ]:
+        assert_allclose(found, exact, rtol=1e-10)
+
+
+def test_a_journal_merges_and_resumes(tmp_path, monkeypatch):
+    table = fq.merge([FOLDER / "table.csv.journal"])
+    assert_allclose(table["mean"], [1 / 3, 1, 3, np.nan])
+    assert table["status"].tolist() == ["ok", "ok", "ok", "unstable"]
+    monkeypatch.chdir(shutil.copytree(FOLDER, tmp_path / "copy"))
+    assert main(["sweep", "model.toml", "--vary", "up=1,2,3,5", "--out", "table.csv"]) == 1
+    assert Path("table.csv.journal").read_bytes() == (FOLDER / "table.csv.journal").read_bytes()
+    assert Path("table.csv").read_text().count(",ok,") == 3
