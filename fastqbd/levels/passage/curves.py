@@ -23,6 +23,8 @@ from fastqbd.options import Options
 _MOST_STATES = 2**22
 _ENOUGH_DIGITS = 1e6
 _SHARP = 20.0
+_INVERSION_COST = 4e3
+"""For one time, in the units of `entrywise_costs`, over the cube of the number of phases."""
 
 
 class Curves:
@@ -39,8 +41,11 @@ class Curves:
         values = np.empty((len(x), side.rates.size(side.target)) if by_phase else len(x))
         waiting, noises = np.ones(len(x), bool), np.zeros(len(x))
         exact = side.timeline.discrete or options.accuracy == "entrywise" or options.method == "uniformization"
+        if question == "cdf" or (question == "sf" and not by_phase):
+            values[x == 0], waiting[x == 0] = question == "sf", False
+        inverting = _INVERSION_COST * float(side.rates.longest_jump * side.rates.size(side.start.low)) ** 3
         if options.method != "inversion":
-            self._fill(question, x, values, waiting, math.inf if exact else 4 * AFFORDABLE)
+            self._fill(question, x, values, waiting, math.inf if exact else max(4 * AFFORDABLE, inverting))
         if exact and waiting.any():
             raise ConvergenceError(
                 f"{question} at {x[waiting][0]:.6g} needs a finite chain that is too long, or whose chance of arrival "
@@ -117,7 +122,7 @@ class Curves:
         states, moves, rate = sample.tolist()
         jumps = t if side.timeline.discrete else rate * t
         stepping, squaring = entrywise_costs(int(states * (high - low)), int(moves * (high - low)), jumps)
-        return min(3 * stepping, squaring, 1e300)
+        return min(3 * stepping, squaring, 1e300) + (high - low) * (1e3 * states + 200 * moves)
 
     @cached_property
     def _origin(self) -> tuple[float, float]:

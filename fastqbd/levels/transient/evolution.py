@@ -48,7 +48,8 @@ def entrywise_costs(states: int, moves: int, jumps: float) -> tuple[float, float
 def inversion_cost(window: Window) -> float:
     """The cost of one time. Sparse factors of large levels fill far less than dense ones."""
     sizes = np.diff(window.starts).astype(float)
-    return 2e6 + 100 * float((300 + 3 * sizes * np.minimum(sizes, 128 + np.sqrt(sizes)) ** 2).sum())
+    filled = np.minimum(sizes, 128 + np.sqrt(sizes))
+    return 2e6 + 100 * float((300 + sizes * (30 + filled) * filled).sum())
 
 
 def inverted(resolvent: Resolvent, t: float) -> tuple[Array, float]:
@@ -127,8 +128,8 @@ class Evolution:
         may_invert = not self._discrete and options.accuracy != "entrywise"
         if may_invert and best > AFFORDABLE * (options.accuracy == "auto"):
             # Until the chain has long crossed the window, the law can hold a sharp front, which takes many more points.
-            sharp = self._rate * t < 100 * (self.window.high - self.window.low)
-            if best > (30 if sharp else 2) * inversion_cost(self.window):
+            levels = self.window.high - self.window.low
+            if best > (2 + min(levels / 100, 30) * (self._rate * t < 100 * levels)) * inversion_cost(self.window):
                 return "inversion"
         return "squaring" if squaring < stepping else "uniformization"
 

@@ -18,7 +18,7 @@ from fastqbd.levels.law import StateLaw
 from fastqbd.levels.transient.evolution import WORTH_A_SMALL_VALUE
 from fastqbd.levels.transient.truncation import MARGIN, UNDERFLOW, Question, Snapshot, snapshots
 
-_FIRST_ESCAPE = 1e-30
+_FIRST_ESCAPE = 1e-22
 _ENOUGH_DIGITS = 1e6
 
 
