@@ -1,5 +1,6 @@
 """The stationary vector of a sparse generator by Krylov iteration with algebraic multigrid, and a proved error."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -44,6 +45,18 @@ def stationary(rates: sp.csr_array, tol: float, update: Callable[[float], None])
 
     Raises `ConvergenceError` when either solve stalls, and `ResourceError` when the hierarchy is too large.
     """
+    # The second pass of the coarsening costs fill and time. Flows that go one way, as in a network, can need it.
+    try:
+        estimate = _solve(rates, tol, update, False)
+    except ConvergenceError:
+        return _solve(rates, tol, update, True)
+    if estimate.error > math.sqrt(tol):
+        with contextlib.suppress(ConvergenceError, ResourceError):
+            return min(estimate, _solve(rates, tol, update, True), key=lambda found: found.error)
+    return estimate
+
+
+def _solve(rates: sp.csr_array, tol: float, update: Callable[[float], None], second_pass: bool) -> Estimate:
     size = rates.shape[0]
     if rates.nnz + size >= 2**31 / _MOST_FILL:
         raise ResourceError(f"multigrid takes 32-bit indices, which are too short for {rates.nnz:,} rates")
@@ -60,7 +73,7 @@ def stationary(rates: sp.csr_array, tol: float, update: Callable[[float], None])
         pin = int(visits.argmax())
         source = np.zeros(size)
         source[pin] = 1.0
-        cycle = _Cycle(_short_indices(balance + sp.diags_array(source)))
+        cycle = _Cycle(_coarsen(_short_indices(balance + sp.diags_array(source)), second_pass))
         visits, steps = _iterate(cycle.matrix, cycle.apply, source, tol / 1000, update, watch=pin)
         iterations += steps
         if visits[pin] >= _LEAST_PINNED_SHARE * visits.max() > 0:
@@ -80,17 +93,15 @@ def stationary(rates: sp.csr_array, tol: float, update: Callable[[float], None])
 class _Cycle:
     """A V-cycle of Ruge-Stüben multigrid, from pyamg's parts. Its size is checked before each level is formed."""
 
-    def __init__(self, matrix: sp.csr_array, levels: list[tuple[Any, Any, Any]] | None = None) -> None:
-        self.matrix = matrix
-        self._levels = levels or _coarsen(matrix)
+    def __init__(self, levels: list[tuple[Any, Any, Any]]) -> None:
+        self.matrix, self._levels = levels[0][0], levels
         try:
             self._coarsest = splu(sp.csc_array(self._levels[-1][0]))
         except RuntimeError:
             raise ConvergenceError("multigrid broke down: its coarsest matrix is singular") from None
 
     def transposed(self) -> "_Cycle":
-        levels = [(_short_indices(matrix.T), *transfers) for matrix, *transfers in self._levels]
-        return _Cycle(levels[0][0], levels)
+        return _Cycle([(_short_indices(matrix.T), *transfers) for matrix, *transfers in self._levels])
 
     def apply(self, b: Array) -> Array:
         from pyamg.relaxation.relaxation import gauss_seidel
@@ -108,14 +119,14 @@ class _Cycle:
         return correction
 
 
-def _coarsen(matrix: sp.csr_array) -> list[tuple[Any, Any, Any]]:
+def _coarsen(matrix: sp.csr_array, second_pass: bool) -> list[tuple[Any, Any, Any]]:
     from pyamg.classical.split import RS
     from pyamg.strength import classical_strength_of_connection
 
     levels, room = [], _MOST_FILL * matrix.nnz
     while matrix.shape[0] > _COARSEST:
         strength = classical_strength_of_connection(matrix, theta=_STRONG, norm="min")
-        coarse = RS(strength)
+        coarse = RS(strength, second_pass=second_pass)
         if not 0 < coarse.sum() < 0.9 * len(coarse):
             break
         interpolation = _interpolation(matrix, coarse > 0)
@@ -126,7 +137,7 @@ def _coarsen(matrix: sp.csr_array) -> list[tuple[Any, Any, Any]]:
         room -= matrix.nnz
         if not (np.isfinite(matrix.data).all() and matrix.diagonal().all()):
             raise ConvergenceError("multigrid broke down while coarsening")
-    if matrix.nnz > matrix.shape[0] > _LARGEST_COARSEST:  # A cycle of three moves can leave a diagonal level.
+    if matrix.shape[0] > _LARGEST_COARSEST:
         raise ConvergenceError(f"multigrid could not coarsen below {matrix.shape[0]:,} states")
     return [*levels, (matrix, None, None)]
 

@@ -305,3 +305,9 @@ def test_multigrid_prints_nothing_when_it_fails(capfd):
     with pytest.raises(fq.ConvergenceError):
         fq.MarkovChain(rates, fill_diagonal=True).stationary(method="amg")
     assert capfd.readouterr() == ("", "")
+
+
+def test_multigrid_copes_with_flows_that_go_one_way():
+    chain = fq.MarkovChain(**gallery.network(130, 2))
+    law = chain.stationary(method="amg")
+    assert law.mean() == pytest.approx(chain.stationary(method="direct").mean(), rel=1e-8)
