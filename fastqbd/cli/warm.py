@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     exercises: list[Callable[[], Any]] = [partial(_example, text) for text in examples().values()]
     exercises += [partial(_qbd, representation) for representation in ("dense", "banded", "hierarchical", "auto")]
-    exercises += [_stack, _chain]
+    exercises += [_stack, _chain, _levels, _times, _fluid, _laws]
     with Progress("compiling") as progress, recorded_warnings():
         for done, exercise in enumerate(exercises, 1):
             exercise()
@@ -66,4 +66,43 @@ def _chain() -> None:
     chain = fq.MarkovChain(**gallery.network(60, 2))
     for method in ("gth", "levels", "direct"):
         chain.stationary(method=method)
-    chain.transient(0, 1.0), chain.first_passage(0, 1).mean()
+    cube = fq.MarkovChain(**gallery.network(12, 3))
+    cube.stationary(method="amg"), chain.transient(0, 1.0)
+    _ask(chain.first_passage(0, 50), cube.first_passage(0, 50))
+
+
+def _levels() -> None:
+    _ask(fq.BirthDeath(birth=1.0, death=lambda n: n).stationary())
+    _ask(fq.BirthDeath(birth=1.0, death=2.0, levels=10**4).stationary())
+    _ask(fq.MG1(blocks=[[[1.0]], [[-1.5]], [[0.25]], [[0.25]]]).stationary())
+    blocks = gallery.tandem(300)
+    model = fq.LevelQBD(down=blocks["down"], local=blocks["local"], up=blocks["up"], levels=4, fill_diagonal=True)
+    for representation in ("dense", "banded", "hierarchical", "auto"):
+        model.stationary(representation=representation), model.solve(representation=representation).R(1)
+
+
+def _times() -> None:
+    for model in (fq.QBD(**gallery.dense(4)), fq.QBD(**gallery.tandem(140))):
+        _ask(model.transient((0, 0), 1.0), model.first_passage((2, 0), 0), model.first_passage((0, 0), 2))
+        model.running_max((0, 0), 1.0).mean()
+
+
+def _fluid() -> None:
+    small = fq.FluidQueue(**gallery.fluid(4))
+    _ask(small.first_passage((1.0, 0), 2.0), small.stationary(method="schur"))
+    _ask(fq.MultiRegimeFluidQueue(**gallery.regimes(4, 2)).stationary(method="schur"))
+    for representation in ("dense", "banded", "hierarchical"):
+        _ask(fq.FluidQueue(**gallery.sources(300)).stationary(representation=representation))
+
+
+def _laws() -> None:
+    law = fq.PH.erlang(2, 1.0)
+    _ask(law)
+    law.rvs(1, rng=0), fq.MAP.mmpp([[-1, 1], [1, -1]], [1, 2]).autocorrelation(1)
+
+
+def _ask(*laws: Any) -> None:
+    for law in laws:
+        law.var(), law.sf([1, 3]), law.cdf(1), law.ppf(0.5)
+        if hasattr(law, "laplace"):
+            law.laplace(1.0), law.laplace(1j)
