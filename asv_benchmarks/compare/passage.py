@@ -42,7 +42,7 @@ def table_contest():
 
 def growth(function, small, large, limit):
     first, second = (best_time(partial(function, size))[0] for size in (small, large))
-    reached = f"{1e3 * first:.3g} ms at {small:.0e}, {1e3 * second:.3g} ms at {large:.0e} (target {limit} times)"
+    reached = f"{1e3 * first:,.1f} ms at {small:.0e}, {1e3 * second:,.1f} ms at {large:.0e} (target {limit} times)"
     return reached, second <= limit * first
 
 

@@ -102,13 +102,13 @@ class Curves:
 
     def _cut_is_harmless(self, cut: Side, x: Array, values: Array) -> Array:
         """Whether paths have not yet left the truncation, or never come back. Two truncations can agree otherwise."""
-        tol, chance = max(self._options.tol, 1e-11), self._solver.law(cut).probability
-        escaped = cut.absorption(cut_counts=True).cdf(x, by_phase=True)[:, -1]
-        early = escaped <= tol * values.reshape(len(x), -1).sum(axis=1) * (chance if self._conditional else 1.0)
+        tol, law = max(self._options.tol, 1e-11), self._solver.law(cut)
+        sizes = values.reshape(len(x), -1).sum(axis=1) * (law.probability if self._conditional else 1.0)
+        early = cut.escape().cdf(x) <= tol * sizes
         if early.all():
             return early
         whole = self._solver.totals(0).arrivals.plain().sum() / self._side.start.mass
-        return early | (whole - chance <= tol * whole)
+        return early | (whole - law.probability <= tol * whole)
 
     def _cost(self, side: Side, t: float) -> float:
         low, high = side.bounds

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.matrices import dense
-from fastqbd.blocks.protocol import Array, SingularBlockError
+from fastqbd.blocks.protocol import Array, Matrix, SingularBlockError
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.absorption_steps import AbsorptionSteps
 from fastqbd.distributions.transient_class import TransientClass, reachable
@@ -90,7 +90,6 @@ class Side:
         inside = (columns >= 0) & (columns < size)
         arrives = columns >= size if self.upward else columns < 0
         gone = ~(inside | arrives)
-        rates = self._inner_rates(window)
         phase = columns[arrives] - size if self.upward else columns[arrives] + phases
         exits = sp.csr_array((values[arrives], (rows[arrives], phase)), shape=(size, phases))
         losses = np.bincount(rows[gone], values[gone], size).astype(float)
@@ -99,7 +98,19 @@ class Side:
                 sp.hstack([exits, sp.csr_array(losses[:, None] * self.cut)], format="csr"),
                 losses * (not self.cut),
             )
-        initial, atom = self.start.on(window) / self.start.mass, np.zeros(exits.shape[1])
+        return self._law(window, exits, losses, np.zeros(exits.shape[1]))
+
+    def escape(self) -> AbsorptionTime:
+        """The time to reach the cut, before the target."""
+        window = self.timeline.window(*self.bounds)
+        below, above = (
+            np.bincount(window.rows[gone], window.values[gone], window.size).astype(float)
+            for gone in (window.columns < 0, window.columns >= window.size)
+        )
+        return self._law(window, *((below, above) if self.upward else (above, below)), 0.0)
+
+    def _law(self, window: Window, exits: Matrix, losses: Array, atom: Array | float) -> AbsorptionTime:
+        initial, rates = self.start.on(window) / self.start.mass, self._inner_rates(window)
         if self.timeline.discrete:
             return AbsorptionSteps(initial, rates, staying(window.outflows), exits, losses + window.killing, atom)
         return AbsorptionTime(initial, rates, exits, losses + window.killing, atom)
