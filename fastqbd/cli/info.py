@@ -16,12 +16,18 @@ from fastqbd.io.jobs import Job
 from fastqbd.io.matrices import array_names, read_matrix, split_reference
 from fastqbd.io.model_files import open_model
 from fastqbd.io.questions import questions
+from fastqbd.io.results import MANIFEST, load
+from fastqbd.io.stored import SavedRun
 
 
 def run(arguments: Namespace) -> None:
     """Print what a file holds, as fastqbd reads it."""
     if parts := split_reference(arguments.file):
         names = [] if parts[1] else array_names(Path(parts[0]))
+        if MANIFEST in names:
+            saved = load(parts[0])
+            print(repr(saved), *([table(saved.measures)] if isinstance(saved, SavedRun) else []), sep="\n\n")
+            return
         references = [f"{parts[0]}:{name}" for name in names] or [arguments.file]
         print(*(_file_text(reference, len(names) > 1) for reference in references), sep="\n\n")
         return

@@ -42,6 +42,8 @@ def run(arguments: Namespace) -> None:
     if arguments.out:
         from fastqbd.io.results import save_outcome
 
+        if arguments.out.resolve() in [path.resolve() for path in job.source.files()]:
+            raise ModelError(f"{arguments.out} is part of the model, so it was left alone: give --out another name")
         for text in save_outcome(arguments.out, outcome):
             print(f"fastqbd: warning: {arguments.out} holds the measures of {text}, but no more", file=sys.stderr)
     if arguments.plot:

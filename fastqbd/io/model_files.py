@@ -48,6 +48,10 @@ class ModelFile(ABC):
     def contents(self, settings: Mapping[str, Any], values: list[Any]) -> Any:
         """All that the model is built from, under `settings` and with any of `values`. Files are read."""
 
+    def files(self) -> list[Path]:
+        """The files that are known to have been read so far."""
+        return [self.path]
+
     @contextmanager
     def running(self) -> Iterator[None]:
         """The context in which to build the model and to question it."""
@@ -94,6 +98,9 @@ class DocumentModel(ModelFile):
     def contents(self, settings: Mapping[str, Any], values: list[Any]) -> Any:
         with located(str(self.path)):
             return self.name, self._resolve([with_settings(self.parameters, settings), values], build=False)
+
+    def files(self) -> list[Path]:
+        return [self.path, *(self.path.parent / (split_reference(name) or [name])[0] for name in self._arrays)]
 
     def _construct(self, name: Any, parameters: dict[str, Any]) -> Any:
         function = constructor(name)

@@ -67,7 +67,8 @@ class SavedRun:
         return getattr(results[owners[0]], name)
 
     def __repr__(self) -> str:
-        return f"<saved {self.model}: {len(self.measures)} measures; {', '.join(self.results) or 'no results'}>"
+        results = ", ".join(text or "the model" for text in self.results) or "no results"
+        return f"<saved {self.model}: {len(self.measures)} measures; {results}>"
 
 
 def describe(value: Any) -> tuple[str, dict[str, Any]] | None:

@@ -181,3 +181,20 @@ def test_starting_loads_no_numerics():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout == examples()["qbd"]
     assert "numpy" not in done.stderr
+
+
+def test_a_result_never_replaces_its_model(run):
+    for name in ("models/m.toml", "models/up.csv"):
+        before = Path(name).read_bytes()
+        status, _, err = run("solve", "models/m.toml", "--out", name)
+        assert (status, "part of the model" in err, Path(name).read_bytes()) == (2, True, before)
+
+
+def test_info_shows_a_result_file(run):
+    run("solve", "models/m.toml", "--measure", "busy=stationary().sf(0)", "--out", "r.npz")
+    assert run("info", "r.npz")[1].split()[-2:] == ["busy", "0.5"]
+
+
+def test_the_summary_of_a_small_chain_is_its_vector(run):
+    Path("c.toml").write_text('model = "MarkovChain"\n[parameters]\nmatrix = [[-1, 1], [3, -3]]')
+    assert_allclose(solved(run, "c.toml")["measures"]["stationary()"], [0.75, 0.25])
