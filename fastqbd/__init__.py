@@ -83,6 +83,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("gallery", "models"):
+        return import_module(f"fastqbd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'fastqbd' has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"fastqbd.{_HOMES[name]}"), name)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from fastqbd import memory
 from fastqbd.blocks.matrices import dense
@@ -25,6 +24,8 @@ def closed_classes(rates: Matrix) -> list[Array]:
 
 def communication(graph: sp.coo_array) -> tuple[Array, Array]:
     """The communicating class of each state, and a mask of the classes that are closed."""
+    from scipy.sparse.csgraph import connected_components
+
     count, labels = connected_components(graph, connection="strong")
     closed = np.ones(count, bool)
     closed[labels[graph.row[labels[graph.row] != labels[graph.col]]]] = False

@@ -1,17 +1,21 @@
 """The factored U of a QBD, from which G, R and the stationary law follow by solves."""
 
+from __future__ import annotations
+
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastqbd.blocks.choice import choose
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.layout import Layout
 from fastqbd.blocks.matrices import scale_rows
 from fastqbd.blocks.nonnegative import Nonnegative
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix
 from fastqbd.qbd.rates import Repeating
 from fastqbd.report import Report
+
+if TYPE_CHECKING:  # A small solve has no use for the structured blocks, which take time to import.
+    from fastqbd.blocks.layout import Layout
 
 
 class Factors:
@@ -95,6 +99,8 @@ class FusedFactors(Factors):
     def __getattr__(self, name: str) -> object:
         if name not in ("layout", "scale", "hat", "exits", "sojourn"):
             raise AttributeError(name)
+        from fastqbd.blocks.choice import choose
+
         size = self.rates.size
         self.layout = choose([self.rates.down], "dense")
         self.hat, self.scale, self.exits = (

@@ -5,7 +5,6 @@ import numpy as np
 from fastqbd.blocks.dense import Dense, product
 from fastqbd.blocks.protocol import Array, Block, SingularBlockError
 from fastqbd.errors import ConvergenceError
-from fastqbd.qbd.decay import decay_exponent
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors
 from fastqbd.qbd.rates import Repeating
@@ -59,7 +58,7 @@ class FactoredRatio:
         return self._factors.layout.outward(x * self._scale)
 
     def decay_exponent(self, first: Array) -> float:
-        return decay_exponent(self._factors.rates, self.outward(first) > 0)
+        return _decay_exponent(self._factors.rates, self.outward(first) > 0)
 
 
 class ExplicitRatio:
@@ -83,7 +82,7 @@ class ExplicitRatio:
         return x
 
     def decay_exponent(self, first: Array) -> float:
-        return decay_exponent(self._rates, first > 0)
+        return _decay_exponent(self._rates, first > 0)
 
 
 def _weights(factors: Factors, classes: list[PhaseClass]) -> tuple[Array, Array] | None:
@@ -95,3 +94,9 @@ def _weights(factors: Factors, classes: list[PhaseClass]) -> tuple[Array, Array]
     if phases.law.min() <= SMALLEST_WEIGHT or not gth.stationary(factors.g.toarray(), landing):
         return None
     return factors.layout.inward(phases.law / factors.scale), -phases.drift * landing
+
+
+def _decay_exponent(rates: Repeating, occupied: Array) -> float:
+    from fastqbd.qbd.decay import decay_exponent
+
+    return decay_exponent(rates, occupied)

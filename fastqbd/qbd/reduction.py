@@ -10,15 +10,19 @@ Bini, Massei and Robol, "Efficient cyclic reduction for QBDs with rank structure
 recurrences; Bini, Latouche and Meini, "Shift techniques for Quasi-Birth-and-Death processes" (2016).
 """
 
+from __future__ import annotations
+
 from collections.abc import Generator
 from operator import matmul
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fastqbd.blocks.layout import Layout
 from fastqbd.blocks.protocol import Array, Block, combine
 from fastqbd.threads import deferring, spare_thread
+
+if TYPE_CHECKING:  # A small solve has no use for the structured blocks, which take time to import.
+    from fastqbd.blocks.layout import Layout
 
 _CAUTION = 40.0
 _LOOSEST = 1e-3

@@ -7,7 +7,6 @@ from contextlib import closing
 
 import numpy as np
 
-from fastqbd.blocks.choice import choose
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import row_sums, scale_rows
 from fastqbd.blocks.protocol import Array, SingularBlockError
@@ -57,6 +56,8 @@ class _Reduction(Factors):
     """Factors that the general engine finds, on blocks of any representation."""
 
     def __init__(self, rates: Repeating, options: Options, classes: Callable[[], list[PhaseClass]]) -> None:
+        from fastqbd.blocks.choice import choose
+
         self.rates = rates
         falls, rises = row_sums(rates.down), row_sums(rates.up)
         killing = np.zeros(rates.size) if rates.killing is None else rates.killing
