@@ -102,7 +102,8 @@ def first_entry(matrix: Matrix, chosen: Array) -> tuple[int, int] | None:
 
 def entry_text(name: str, matrix: Matrix, place: tuple[int, int]) -> str:
     """An entry's block, row, column and value, for a message."""
-    return f"{name}[{place[0]}, {place[1]}] (row {place[0]}) is {matrix[place]:.12g}"
+    block, at, level = name.partition(" at level")
+    return f"{block}[{place[0]}, {place[1]}] (row {place[0]}){at}{level} is {matrix[place]:.12g}"
 
 
 def row_sums(matrix: Matrix) -> Array:

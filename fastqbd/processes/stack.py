@@ -18,7 +18,10 @@ from fastqbd.processes.stack_blocks import Members
 from fastqbd.qbd.solver import METHODS
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
+from fastqbd.threads import deferring, spare_thread
 from fastqbd_kernels import cyclic, stack
+
+_TWO_THREADS_FROM = 10_000
 
 
 def solve_stack(
@@ -65,7 +68,10 @@ class StackSolution:
         count, _, size, _ = members.blocks.shape
         self._reduced, self._outcomes = np.empty((count, 2 * size + 3, size)), np.zeros((count, 5))
         if method in ("auto", "cyclic") and not members.killed:
-            stack.reduce_all(members.blocks, method == "auto", tol, self._reduced, self._outcomes)
+            with deferring(count * size**2 >= _TWO_THREADS_FROM and spare_thread()) as later:
+                wait = later(self._reduce, slice(count // 2))
+                self._reduce(slice(count // 2, None))
+                wait()
         self.G = self._reduced[:, :size].copy()
         self.drift = self._outcomes[:, 3].copy()
         self._failed = np.zeros(count, bool)
@@ -85,6 +91,10 @@ class StackSolution:
         self.report = Report(
             "dense", used if method == "auto" else method, int(steps), float(residual), 0.0, "entrywise"
         )
+
+    def _reduce(self, part: slice) -> None:
+        arrays = self._reduced[part], self._outcomes[part]
+        stack.reduce_all(self._members.blocks[part], self._method == "auto", self._tol, *arrays)
 
     def __len__(self) -> int:
         return self._members.count
