@@ -59,7 +59,7 @@ def test_inputs_are_copied():
     ("changes", "message"),
     [
         ({"down": lambda n: DOWN * (1 // (n - 4)) ** 2}, "down failed at level 4: ZeroDivisionError"),
-        ({"up": lambda n: UP * (-1) ** (n == 3)}, "negative, but up at level 3"),
+        ({"up": lambda n: UP * (-1) ** (n == 3)}, r"negative, but up\[.* at level 3"),
         ({"up": lambda n: UP * (np.nan if n == 3 else 1)}, "up at level 3 must be finite"),
         ({"up": lambda n: None if n == 2 else UP}, "up at level 2 is None"),
         ({"up": lambda n: UP[:, :1] if n == 2 else UP}, "up at level 2 is 2 by 1, but must be 2 by 2"),
