@@ -62,7 +62,7 @@ def crossing(climb: Climb, s: Array, order: int = 0, unit: float = 1.0, lag: flo
         moves[:, 1, count - 1] = 0.0
     moves[:, 0] = _closed(moves[:, 0])
 
-    above, below = _slab(moves, count, climb.distance), _slab(moves, count, climb.depth)
+    above, below = _slab(moves, count, climb.distance), _slab(moves, count, climb.depth, behind=True)
     if climb.floor is not None:
         waiting = _leaving(_discounted(climb.floor, s, order, unit), rising)
         nothing = _Slab(*(np.zeros_like(part) for part in above))
@@ -110,8 +110,12 @@ def _closed(moves: Array) -> Array:
     return moves - diagonal * moves.sum(axis=-1, keepdims=True)
 
 
-def _slab(moves: Array, count: int, height: float) -> _Slab:
-    """The slab of this height, for the generator `moves` per unit of level, whose first `count` phases rise."""
+def _slab(moves: Array, count: int, height: float, behind: bool = False) -> _Slab:
+    """The slab of this height, for the generator `moves` per unit of level, whose first `count` phases rise.
+
+    The paths that arrive cross a slab `behind` the start as often upward as downward, and any other once upward.
+    At a negative s, only what those paths need is kept.
+    """
     sizes = np.abs(moves[:, :2])
     fastest = float(sizes.sum(axis=(1, 3)).max()) or 1.0
     halvings = math.frexp(fastest * _THINNESS * moves.shape[-1])[1]
@@ -132,12 +136,38 @@ def _slab(moves: Array, count: int, height: float) -> _Slab:
     down = _divide(one - corner, corner[:, 0].sum(axis=-1), one)
     back_up, back_down = -_product(down, across[..., fall, rise]), _product(across[..., rise, fall], down)
     slab = _Slab(across[..., rise, rise] + _product(across[..., rise, fall], back_up), back_down, back_up, down)
+    owed = 0.0
     for _ in range(doublings):
         slab = _join(slab, slab)
+        owed = 2 * owed + _balance(slab)
         reach = np.abs(slab.up[..., :-1, :-1]).max(initial=0.0) * np.abs(slab.down).max(initial=0.0)
         if height == math.inf and reach < 1e-100:
             break
+    if owed and not behind:
+        _rescale(slab, np.exp(owed), 0.0)
     return slab
+
+
+def _balance(slab: _Slab) -> float:
+    """At a negative s one way across grows without bound. Even out the two, which keeps their product.
+
+    Returns the logarithm of the factor that the way up has lost.
+    """
+    rise, fall = np.abs(slab.up[..., :-1, :-1]).max(initial=0.0), np.abs(slab.down).max(initial=0.0)
+    if slab.up.shape[:2] != (1, 1) or not max(rise, fall) > 4:
+        return 0.0
+    factor = np.sqrt(rise) / np.sqrt(fall) if rise and fall else rise or 1 / fall
+    _rescale(slab, 1 / factor, factor)
+    return float(np.log(factor))
+
+
+def _rescale(slab: _Slab, upward: float, downward: float) -> None:
+    """Scale the two ways across. The extra phase keeps the sum of each row at 1."""
+    up, back_down, back_up, down = (part[0, 0] for part in slab)
+    up[:-1, :-1] *= upward
+    down *= downward
+    up[:, -1] = 1 - up[:, :-1].sum(axis=1) - back_down.sum(axis=1)
+    back_up[:, -1] = 1 - back_up[:, :-1].sum(axis=1) - down.sum(axis=1)
 
 
 def _join(low: _Slab, high: _Slab) -> _Slab:

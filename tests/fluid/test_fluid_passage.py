@@ -111,3 +111,15 @@ def test_degenerate_passages():
     for start, target in [((2, 0), -1), ((2, 0), 9), ((2, 5), 1), (2, 1)]:
         with pytest.raises(fq.ModelError):
             on_off(capacity=8).first_passage(start, target)
+
+
+@pytest.mark.parametrize(("capacity", "taboo"), [(None, None), (1e5, None), (None, 1e5)])
+def test_generating_function_is_finite_up_to_its_branch_point(capacity, taboo):
+    s = np.array([-0.05, -0.085, -0.0857, -0.085 + 0.01j])
+    busy = (3 + 2 * s - np.sqrt((3 + 2 * s) ** 2 - 8)) / 2
+    queue = on_off(capacity=capacity)
+    for level in (1, 300):
+        law = queue.first_passage((level, 0), 0, taboo)
+        assert_allclose(law.laplace(s), np.exp(level * (busy - 1 - s)), rtol=1e-10)
+    assert law.laplace(-0.0858) == math.inf
+    assert queue.first_passage((1, 0), 3000, taboo=0).laplace(-0.085) == 0
