@@ -101,7 +101,7 @@ class ContinuousDistribution(Distribution):
     def isf(self, q: Any) -> Any:
         """The least x with ``sf(x) <= q``."""
         above = _probabilities(q)
-        return self._quantiles(1 - above, above)
+        return self._quantiles(1 - above, above, asked_below=False)
 
     def median(self) -> float:
         """The quantile of one half."""
@@ -130,7 +130,7 @@ class ContinuousDistribution(Distribution):
                 values[outside] = limit()
         return plain(values)
 
-    def _quantiles(self, below: Array, above: Array) -> Any:
+    def _quantiles(self, below: Array, above: Array, asked_below: bool = True) -> Any:
         """The points with the mass `below` and `above` them, each found through the smaller of the two."""
         zero = np.zeros(1)
         points = np.zeros(below.shape)

@@ -34,8 +34,8 @@ class Shifted(ContinuousDistribution):
     def _far_logsf(self, x: Array) -> Array:
         return self._law.logsf(x - self._shift)
 
-    def _quantiles(self, below: Array, above: Array) -> Array:
-        return np.add(self._law._quantiles(below, above), self._shift)
+    def _quantiles(self, below: Array, above: Array, asked_below: bool = True) -> Array:
+        return np.add(self._law._quantiles(below, above, asked_below), self._shift)
 
     def _finite_mass(self, by_phase: bool) -> Array | float:
         return self._law._finite_mass(by_phase)

@@ -18,13 +18,15 @@ class WholeSteps(ContinuousDistribution):
         """P(N = n)."""
         return self.pdf(n, by_phase)
 
-    def _quantiles(self, below: Array, above: Array) -> Any:
+    def _quantiles(self, below: Array, above: Array, asked_below: bool = True) -> Any:
+        """A probability near 1 has lost digits of its complement, so the tail that was asked about counts too."""
         lower, upper = below.ravel(), above.ravel()
 
         def reached(points: Array, chosen: Array) -> Array:
-            enough = self._cdf(points, False) >= lower[chosen] * (1 - _ROUNDING)
-            little = self._sf(points, False) <= upper[chosen] * (1 + _ROUNDING)
-            return np.where(lower[chosen] <= 0.5, enough, little)
+            cdf, sf = self._cdf(points, False), self._sf(points, False)
+            small = np.minimum(lower, upper)[chosen]
+            nearer = np.where(lower[chosen] <= 0.5, cdf >= small * (1 - _ROUNDING), sf <= small * (1 + _ROUNDING))
+            return nearer | (cdf >= lower[chosen] if asked_below else sf <= upper[chosen])
 
         endless = np.where(lower <= 0.5, lower >= self._finite_mass(False), upper <= self._infinite_mass()) & (
             lower > 0

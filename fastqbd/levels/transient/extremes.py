@@ -128,6 +128,9 @@ class RunningExtreme(Distribution):
                 level = origin + step if records.upward else origin - step - 1
                 value, noises[k] = self._chance(level, (self._higher,) if from_top[k] else (self._lower, AT))
                 enough = value <= small[k] * (1 + _ROUNDING) if from_top[k] else value >= small[k] * (1 - _ROUNDING)
+                if from_top[k] != upper and not enough and value and abs(value - small[k]) < _ROUNDING:
+                    # A q near 1 has lost digits of its complement, so what `cdf` or `sf` would give counts as well.
+                    enough = self.sf(level) <= given.flat[k] if upper else self.cdf(level) >= given.flat[k]
                 answers.append(enough == records.upward)
             return np.array(answers, bool)
 
