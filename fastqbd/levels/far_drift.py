@@ -10,7 +10,7 @@ _STEADY = 1e-2
 
 
 class FarDrift:
-    """Read from the probes of a `Horizon`.
+    """Read from the probes of a `Horizon`, for a chain whose highest starting level is `start`.
 
     Where the load is ``1 - a / n`` and the rates grow as ``n**g``, the weights of the levels fall as ``n**-(a + g)``.
     Return is then sure if ``a >= -1``, and its moment k exists if ``k (2 - g) < a + 1``.
@@ -23,8 +23,8 @@ class FarDrift:
     moment_limit : the moments of a return exist, given that it happens, for the orders below this.
     """
 
-    def __init__(self, rates: LevelRates, max_levels: int | None) -> None:
-        horizon = Horizon(rates, max_levels)
+    def __init__(self, rates: LevelRates, max_levels: int | None, start: int) -> None:
+        horizon = Horizon(rates, max_levels, start)
         probes = [] if horizon.end is not None or horizon.failed else horizon.probes
         self.escapes, self.moment_limit = bool(probes) and horizon.escapes, math.inf
         balance = _balance(probes, rates.size(FEWEST_LEVELS - 1) == 1) if len(probes) > 8 else None

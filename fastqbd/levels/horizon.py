@@ -52,12 +52,12 @@ class Horizon:
     ----------
     probes : the levels looked at, in order.
     failed : whether the look ahead ended at a level that could not be read.
-    end : the number of levels that level 0 can reach, if some level is known to have no way up.
+    end : the number of levels up to the highest that level `start` can reach, if one is known to have no way up.
     """
 
-    def __init__(self, rates: LevelRates, max_levels: int | None) -> None:
+    def __init__(self, rates: LevelRates, max_levels: int | None, start: int = 0) -> None:
         self._rates, self._max_levels = rates, max_levels
-        self._checked = 0
+        self._checked = start
         self.end: int | None = None
         self.failed = False
         self.probes = self._probe(rates) if rates.can_skip and self.extend(rates, FEWEST_LEVELS) is None else []
@@ -154,6 +154,7 @@ def first_closed_top(rates: LevelRates, first: int, count: int) -> int | None:
     for start, stop in rates.spans(count):
         if stop <= first:
             continue
+        start = max(start, first)
         try:
             if rates.size(start) <= DENSE_UP_TO:
                 sizes, _, _, up = rates.stretch(start, stop)

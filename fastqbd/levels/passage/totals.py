@@ -97,7 +97,7 @@ class SideSolver:
     @cached_property
     def far_drift(self) -> FarDrift:
         """What a look far ahead shows of an endless side."""
-        return FarDrift(self.side.rates, self._max_levels)
+        return FarDrift(self.side.rates, self._max_levels, self.side.start.high - 1)
 
     @cached_property
     def _null(self) -> bool:

@@ -46,7 +46,8 @@ class Question(NamedTuple):
         """The next depth to try, after the probability `escaped` left the last by the time `t`."""
         rates = self.timeline.rates
         endless = rates.count is None and rates.repeats_from is None and not self.timeline.discrete
-        explodes = endless and depth == _SUSPICIOUS_DEPTH and self.max_levels is None and FarDrift(rates, None).explodes
+        suspicious = endless and depth == _SUSPICIOUS_DEPTH and self.max_levels is None
+        explodes = suspicious and FarDrift(rates, None, self.start.high - 1).explodes
         if explodes or not self.timeline.allows(
             max(self.start.low - 2 * depth, 0), self.start.high + 2 * depth, self.max_levels
         ):
