@@ -182,3 +182,32 @@ def test_traps_and_degenerate_questions():
 def test_paths_that_return_from_far_away_count():
     law = fq.BirthDeath(birth=1.0, death=2.0).first_passage(600, 601)
     assert_allclose(law.cdf([1e3, 2.0**602]), [0.5, 1 - 0.5 * math.exp(-1)], rtol=1e-9)
+
+
+def test_quantiles_of_steps_invert_probabilities_near_one():
+    law, steps = fq.BirthDeath(birth=0.2, death=0.5, time="discrete").first_passage(1, 0), np.arange(1.0, 60)
+    assert_allclose(law.ppf(law.cdf(steps)), steps)
+    assert_allclose(law.isf(law.sf(steps)), steps)
+
+
+def test_quantiles_of_extremes_invert_probabilities_near_one():
+    queue = fq.BirthDeath(birth=1.0, death=2.0)
+    highest, lowest, levels = queue.running_max(0, 3.0), queue.running_min(20, 1.0), np.arange(4.0, 14)
+    assert_allclose(highest.ppf(highest.cdf(levels)), levels)
+    assert_allclose(lowest.isf(lowest.sf(levels)), levels)
+
+
+@pytest.mark.parametrize("start", [1, 50])
+def test_an_absorbing_level_below_the_start_does_not_hide_the_far_drift(start):
+    extinction = fq.BirthDeath(birth=lambda n: n, death=lambda n: n).first_passage(start, 0)
+    assert (extinction.probability, extinction.mean()) == (1, math.inf)
+
+
+def test_underflow_is_not_taken_for_a_trap():
+    still = np.zeros((2, 2))
+    model = fq.QBD(down=np.diag([2.0, 3.0]), local=still, up=np.eye(2), local0=still, fill_diagonal=True)
+    assert_allclose(model.first_passage((0, 1), 1000).logmoment(1), 1000 * math.log(3) + math.log(0.75))
+    assert_allclose(model.first_passage((0, 0), 5000).logmoment(1), 5001 * math.log(2))
+    for target in (1075, 5000):
+        with pytest.raises(fq.ConvergenceError, match="more rarely"):
+            model.first_passage((0, 1), target).mean()

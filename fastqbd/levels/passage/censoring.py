@@ -15,6 +15,7 @@ from scipy.special import gammaln
 from fastqbd import memory
 from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array, SingularBlockError
+from fastqbd.errors import ConvergenceError
 from fastqbd.levels.passage.series import Series, Sojourn
 from fastqbd.levels.passage.side import Side
 from fastqbd.levels.rates import Level
@@ -23,6 +24,7 @@ from fastqbd.levels.window import staying
 _LONGEST_RUN = 2**72
 _UNDERFLOW = -1200.0
 _LEVELS_AT_ONCE = 256
+_FAINT = 1e-100
 
 
 class _Blocks(NamedTuple):
@@ -53,6 +55,8 @@ class Censoring:
         self._side, self._discrete, self._order, self._s = side, discrete, order, s if s.imag else s.real
         self._type = complex if s.imag else float
         self._runs: dict[int, tuple[_End, _End]] = {}
+        # The phases share one exponent, so one whose way out is faint beside the others' can come to look like a trap.
+        self._faint = self._false_trap = False
         # In discrete time each move takes one step, and so carries the series of exp(z - s).
         self._weights, self._exponents = np.eye(1, order + 1, dtype=self._type)[0], np.zeros(order + 1)
         if discrete:
@@ -72,7 +76,7 @@ class Censoring:
             near, far = self._run(here, abs(n - level) - 1) if abs(n - level) > 1 else (None, None)
             if far is not None:
                 returns, leaving, loss = returns + far.returns, far.crossing, loss + far.loss
-            sojourn, loss = self._sojourn(here, returns, leaving.row_sums(), loss)
+            sojourn, loss = self._sojourn(here, returns, self._watched(leaving.row_sums()), loss)
             passing, doomed = sojourn.solve(leaving), sojourn.solve(loss)
             flow, lost = flow @ passing, lost + flow @ doomed
             if near is not None:
@@ -80,6 +84,11 @@ class Censoring:
             elif following is not None:
                 returns, loss = following.away @ passing, following.away @ doomed
             level, here = n, following or here
+        if self._false_trap and lost.values[0, 0, 0]:
+            raise ConvergenceError(
+                "some phases reach the target too much more rarely than others for a double to hold both. "
+                "Give each closed class of phases a model of its own, or ask for a nearer target."
+            )
         return flow, lost
 
     def _kept(self) -> Iterator[tuple[int, _Blocks]]:
@@ -121,7 +130,7 @@ class Censoring:
 
     def _join(self, level: _Blocks, near: tuple[_End, _End], far: tuple[_End, _End]) -> tuple[_End, _End]:
         back, on = near[1], far[0]
-        exits = back.crossing.row_sums() + on.crossing.row_sums()
+        exits = self._watched(back.crossing.row_sums()) + on.crossing.row_sums()
         sojourn, loss = self._sojourn(
             level, level.local + back.returns + on.returns, exits, level.loss + back.loss + on.loss
         )
@@ -131,6 +140,12 @@ class Censoring:
             for end, home, across in ((near[0], toward, away), (far[1], away, toward))
         )
         return first, second
+
+    def _watched(self, toward: Series) -> Series:
+        """Note whether any of these rates toward the target is faint."""
+        if not (self._faint or self._s) and toward.values.size > 1:
+            self._faint = bool(toward.values[toward.values < _FAINT].any())
+        return toward
 
     def _sojourn(self, level: _Blocks, moves: Series, leaving: Series, loss: Series) -> tuple[Sojourn, Series]:
         """The stay in a level, and its loss, which grows by any phases that turn out to be traps."""
@@ -145,9 +160,12 @@ class Censoring:
             except SingularBlockError as error:
                 if self._s:
                     raise
+                self._false_trap = self._faint
                 trap = np.zeros((1, len(level.outflows), 2))
-                trap[0, error.row, 0] = level.outflows.max() or 1.0
-                loss += Series.of(trap)
+                # Any rate will do for a trap. One of the size of the other exits does not drown them.
+                some = exits.values.any()
+                trap[0, error.row, 0] = 1.0 if some else level.outflows.max() or 1.0
+                loss += Series.of(trap, exits.exponents if some else None)
 
     @property
     def _rest(self) -> complex:

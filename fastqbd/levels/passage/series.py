@@ -14,6 +14,7 @@ from fastqbd.distributions.scaled import ldexp
 from fastqbd_kernels import gth, series
 
 _FAINTEST_EXIT = -400.0
+_SMALLEST_PIVOT = 1e-300
 
 
 class Series(NamedTuple):
@@ -51,7 +52,7 @@ class Series(NamedTuple):
 class Sojourn:
     """The weighted time within one level, given the `moves` that stay in it and the column of its `exits`.
 
-    Raises `SingularBlockError` if some phases have no way out.
+    Raises `SingularBlockError` if some phases have no way out, or none that a double can hold beside the others.
     """
 
     def __init__(self, moves: Series, exits: Series) -> None:
@@ -64,6 +65,8 @@ class Sojourn:
         self._lu, self._shift = moves.values[0] * -(2.0 ** (moves.exponents[0] - scale)), scale - lift
         if (row := gth.factor(self._lu, exits.values[0, :, 0] * 2.0 ** max(gap, _FAINTEST_EXIT))) >= 0:
             raise SingularBlockError(row)
+        if len(self._lu) > 1 and (pivots := abs(self._lu.diagonal())).min() < _SMALLEST_PIVOT:
+            raise SingularBlockError(int(pivots.argmin()))
 
     def solve(self, leaving: Series) -> Series:
         """The weighted chances of taking each of the moves `leaving`."""
