@@ -54,7 +54,10 @@ class SparseRates:
         while row < size:
             more = max(len(values) // 2, len(self._rates[2]) + size)
             memory.require(20 * (len(values) + more), f"The sparse factors of a chain of {size:,} states")
-            columns, values = (np.pad(part, (0, more)) for part in (columns, values))
+            # Only the finished rows are copied, and the new room is not touched until it is needed.
+            old, used = (columns, values), starts[row]
+            columns, values = (np.empty(len(part) + more, part.dtype) for part in old)
+            columns[:used], values[:used] = (part[:used] for part in old)
             row, failed = sparse_lu.eliminate(self._rates, sums, (starts, middles, columns, values, pivots), row)
             if failed:
                 raise SingularBlockError(int(self._order[row]))
