@@ -164,7 +164,11 @@ class _Reduction(Factors):
         return False
 
     def _shifted_is_done(self, step: Step) -> float:
-        error = 4.0 * step.rising.norm() * step.falling.norm() ** 2
+        # Signs cancel in the square of `falling`, which the square of its norm misses. A row's product with
+        # random probes is about its 2-norm, and so bounds its 1-norm.
+        probes = np.random.default_rng(0).standard_normal((self.rates.size, 8))
+        probed = 3 * math.sqrt(self.rates.size) * np.abs(step.falling @ (step.falling @ probes)).max()
+        error = 4.0 * step.rising.norm() * min(step.falling.norm() ** 2, probed)
         if not self._recurrent:  # Here it is `rising` that vanishes, and the change that follows is its square.
             error = step.change.norm()
         if error <= self._target:
