@@ -28,6 +28,18 @@ class Dense:
     track_residual.unit = "residual"
 
 
+class Methods:
+    params = (["cyclic", "shifted", "logarithmic"],)
+    param_names = ("method",)
+
+    def setup(self, method):
+        self.blocks = gallery.dense(200, load=0.9999)
+        self.time_g(method)
+
+    def time_g(self, method):
+        return fq.QBD(**self.blocks).solve(method=method).G
+
+
 class Structured:
     params = (["walk", "tandem"], [256, 1024, 4096, 65536], list(LARGEST))
     param_names = ("workload", "phases", "representation")

@@ -1,4 +1,7 @@
-"""Fluid queues against the BuTools port in line-solver. Errors are measured against a solve with a tighter tol."""
+"""Fluid queues against the BuTools port in line-solver.
+
+Errors are measured from our own entrywise answer, so they say how far the peer differs, and nothing of ours.
+"""
 
 from functools import partial
 

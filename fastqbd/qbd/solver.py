@@ -9,7 +9,7 @@ import numpy as np
 
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import row_sums, scale_rows
-from fastqbd.blocks.protocol import Array, SingularBlockError
+from fastqbd.blocks.protocol import Array, Block, SingularBlockError
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.options import Options
 from fastqbd.progress import Progress
@@ -164,13 +164,8 @@ class _Reduction(Factors):
         return False
 
     def _shifted_is_done(self, step: Step) -> float:
-        # Signs cancel in the square of `falling`, which the square of its norm misses. A row's product with
-        # random probes is about its 2-norm, and so bounds its 1-norm.
-        probes = np.random.default_rng(0).standard_normal((self.rates.size, 8))
-        probed = 3 * math.sqrt(self.rates.size) * np.abs(step.falling @ (step.falling @ probes)).max()
-        error = 4.0 * step.rising.norm() * min(step.falling.norm() ** 2, probed)
-        if not self._recurrent:  # Here it is `rising` that vanishes, and the change that follows is its square.
-            error = step.change.norm()
+        # In a transient chain it is `rising` that vanishes, and the change that follows is its square.
+        error = 4.0 * step.rising.norm() * self._square_norm(step.falling) if self._recurrent else step.change.norm()
         if error <= self._target:
             hat = Dense(np.maximum(step.hat.array, 0.0)) if isinstance(step.hat, Dense) else step.hat
             exits = self.down.row_sums()
@@ -178,6 +173,18 @@ class _Reduction(Factors):
                 exits += np.maximum(self._chain.local.row_sums() + self.up.row_sums() - hat.row_sums(), 0.0)
             self.hat, self.exits, self.sojourn = hat, exits, hat.factor(exits)
         return error
+
+    def _square_norm(self, falling: Block) -> float:
+        """The norm of ``falling @ falling``, from above. Each column of a dense block counts by its own scale."""
+        if not (isinstance(falling, Dense) and isinstance(self.down, Dense)):
+            return falling.norm() ** 2
+        weights = np.empty(self.rates.size)
+        cyclic.column_weights(self.down.array, weights)
+        # Signs cancel in the square, which a product of norms misses. A row's product with random probes is about
+        # its 2-norm, and so bounds its 1-norm.
+        probes = weights[:, None] * np.random.default_rng(0).standard_normal((len(weights), 8))
+        probed = 3 * math.sqrt(len(weights)) * np.abs(falling @ (falling @ probes)).max()
+        return min(falling.norm() * cyclic.weighted_norm(falling.array, weights), probed)
 
     def _plain_is_done(self, step: Step) -> float:
         """The chance, from the worst phase, of an excursion that is not yet counted and that comes back."""

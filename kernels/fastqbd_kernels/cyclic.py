@@ -66,6 +66,33 @@ def columns_are_level(g: Array, error: float, tol: float) -> bool:
 
 
 @kernel(allocates=False)
+def column_weights(down: Array, out: Array) -> None:
+    """The factors that bring the columns of `down` to one size. A shifted step's errors scale as those columns do."""
+    largest = 0.0
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[j] = max(out[j], down[i, j])
+    for j in range(len(out)):
+        largest = max(largest, out[j])
+    for j in range(len(out)):
+        out[j] = min(largest / out[j], 1e300) if out[j] > 0.0 else 0.0
+
+
+@kernel(allocates=False, reorder=True)
+def weighted_norm(a: Array, weights: Array) -> float:
+    """The largest absolute row sum of ``a * weights``."""
+    largest = 0.0
+    for i in range(len(a)):
+        total = 0.0
+        for j in range(len(weights)):
+            total += abs(a[i, j]) * weights[j]
+        largest = max(largest, total)
+    return largest
+
+
+@kernel(allocates=False)
 def _copy(source: Array, factor: float, out: Array) -> None:
     for i in range(len(out)):
         for j in range(len(out)):
@@ -119,6 +146,7 @@ def _iterate(
         _copy(blocks[k], 1.0, work[k])
     _apply(down, ones, 0.0, falls)
     if shifted:
+        column_weights(down, vectors[6])
         _apply(up, ones, 0.0, rises)
         total = 0.0
         for i in range(size):
@@ -145,9 +173,9 @@ def _iterate(
         multiply(up, x, 0.0, back)
         _add(back, hat)
 
-        returns = 1.0 if recurrent and not shifted else norm(x) ** 2
+        returns = 1.0 if recurrent else norm(x) ** 2
         if shifted:
-            settled = 4.0 * norm(up) * returns <= target
+            settled = 4.0 * norm(up) * norm(x) * weighted_norm(x, vectors[6]) <= target
         else:
             gth.solve_vector(pivots, rises)
             settled = _apply(up, rises, 0.0, beyond) * returns <= target and within(back, hat, tol)

@@ -107,6 +107,25 @@ def test_discrete_time_shares_g_and_r():
     assert_allclose(chain.solve().U, np.eye(3) + exact.U / 16, rtol=1e-12)
 
 
+@pytest.mark.parametrize("size", [64, 132])
+@pytest.mark.parametrize(("contrast", "scale"), [(0.8, 1e-16), (0.0, 1e-6), (0.0, 1e-16)])
+def test_the_shift_goes_on_until_the_smallest_columns_have_settled(size, contrast, scale):
+    """The large columns of the shifted `down` vanish, or cancel in its square, while the last four do not."""
+    odd, second = (1.0 - 2 * (np.arange(size) // period % 2) for period in (1, 2))
+    down, local, up = 1 + contrast * np.outer(odd, second), 1 - np.eye(size), 1 + 0.8 * np.outer(odd, odd)
+    down[:, -4:] = 1 + 0.8 * second[:, None]
+    for block in (down, local, up):
+        block[:, -4:] *= scale
+    up *= (0.9 * down.sum(axis=1) / up.sum(axis=1))[:, None]
+    chain = model({"down": down, "local": local, "up": up})
+    assert_allclose(chain.solve(accuracy="entrywise").R, chain.solve(method="cyclic").R, rtol=1e-12)
+
+
+def test_a_band_that_has_stopped_growing_is_kept():
+    light, heavy = (fq.QBD(**gallery.walk(1600, load, diagonals=4)).solve().report for load in (0.3, 0.9))
+    assert (light.representation, heavy.representation) == ("banded", "hierarchical")
+
+
 def test_the_shift_never_claims_entries_that_it_lost():
     tandem = fq.QBD(**gallery.tandem(60, (3.0, 2.5)))
     assert tandem.solve(method="shifted").report.accuracy == "normwise"
