@@ -1,8 +1,6 @@
 """The law of the state of a general chain."""
 
-import contextlib
 import math
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +11,7 @@ from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
+from fastqbd.distributions.marginals import totals_by_key
 from fastqbd.distributions.scaled import Scaled
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
@@ -67,13 +66,9 @@ class StateDistribution(LevelDistribution):
 
     def marginal(self, key: Callable[[Any], Hashable]) -> dict[Any, float]:
         """The probability of each value of ``key(state)``."""
-        totals: dict[Any, float] = defaultdict(float)
-        for value, mass in zip(self._read(key), self._vector.tolist(), strict=True):
-            totals[value] += mass
+        totals = totals_by_key(zip(self._read(key), self._vector.tolist(), strict=True))
         self._warn_if_noise(np.array(list(totals.values())), "marginal")
-        with contextlib.suppress(TypeError):
-            return dict(sorted(totals.items()))
-        return dict(totals)
+        return totals
 
     def expect(self, f: Callable[[Any], Any]) -> float:
         """The mean of ``f(state)``."""

@@ -1,8 +1,6 @@
 """The stationary law that a sweep gives, which can also be read in the user's own states."""
 
-import contextlib
 import math
-from collections import defaultdict
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -12,6 +10,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.geometric import GeometricTail, Ratio
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
+from fastqbd.distributions.marginals import totals_by_key
 from fastqbd.distributions.scaled import ldexp, scaled_sum
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.levels.rates import LevelRates
@@ -68,15 +67,14 @@ class StateLaw(LevelDistribution):
         last = self._last_level
         if last == math.inf or last >= len(self._table):
             last = self.isf(max(_NEGLIGIBLE, 100 * (self.report.noise_floor or 0.0)))
-        totals: dict[Any, float] = defaultdict(float)
-        for n, (vector, exponent) in enumerate(self._vectors(0, int(last) + 1)):
-            if vector.any():
-                for value, mass in zip(self._read(key, n), ldexp(vector, exponent).tolist(), strict=True):
-                    totals[value] += mass
+        totals = totals_by_key(
+            pair
+            for n, (vector, exponent) in enumerate(self._vectors(0, int(last) + 1))
+            if vector.any()
+            for pair in zip(self._read(key, n), ldexp(vector, exponent).tolist(), strict=True)
+        )
         self._warn_if_noise(np.array(list(totals.values())), "marginal")
-        with contextlib.suppress(TypeError):
-            return dict(sorted(totals.items()))
-        return dict(totals)
+        return totals
 
     def _read(self, function: Callable[[Any], Any], level: int) -> list[Any]:
         if not callable(function):
