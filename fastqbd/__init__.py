@@ -11,12 +11,14 @@ from fastqbd.report import Report
 
 if TYPE_CHECKING:
     from fastqbd.batch.sweep import merge, sweep
+    from fastqbd.blocks.kronecker import kron, kron_sum
     from fastqbd.distributions.arrivals import BMAP, MAP, MMAP
     from fastqbd.distributions.inversion import invert_laplace
     from fastqbd.distributions.matrix_exponential import ME
     from fastqbd.distributions.phase_type import PH
     from fastqbd.io.results import load, save
     from fastqbd.processes.birth_death import BirthDeath
+    from fastqbd.processes.control import ControlledQBD
     from fastqbd.processes.fluid import FluidQueue
     from fastqbd.processes.gim1 import GIM1
     from fastqbd.processes.level_mg1 import LevelMG1
@@ -24,12 +26,20 @@ if TYPE_CHECKING:
     from fastqbd.processes.markov_chain import MarkovChain
     from fastqbd.processes.mg1 import MG1
     from fastqbd.processes.multi_regime import MultiRegimeFluidQueue
+    from fastqbd.processes.orders import is_block_monotone, is_block_smaller, stays_block_smaller, transient_shape
     from fastqbd.processes.qbd import QBD
     from fastqbd.processes.stack import solve_stack
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "transient_shape": "processes.orders",
+    "stays_block_smaller": "processes.orders",
+    "is_block_smaller": "processes.orders",
+    "is_block_monotone": "processes.orders",
+    "kron_sum": "blocks.kronecker",
+    "kron": "blocks.kronecker",
+    "ControlledQBD": "processes.control",
     "MarkovChain": "processes.markov_chain",
     "load": "io.results",
     "merge": "batch.sweep",
@@ -63,6 +73,7 @@ __all__ = [
     "QBD",
     "AccuracyWarning",
     "BirthDeath",
+    "ControlledQBD",
     "ConvergenceError",
     "FluidQueue",
     "LevelMG1",
@@ -74,11 +85,17 @@ __all__ = [
     "ResourceError",
     "UnstableError",
     "invert_laplace",
+    "is_block_monotone",
+    "is_block_smaller",
+    "kron",
+    "kron_sum",
     "load",
     "merge",
     "save",
     "solve_stack",
+    "stays_block_smaller",
     "sweep",
+    "transient_shape",
 ]
 
 

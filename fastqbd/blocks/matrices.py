@@ -123,7 +123,7 @@ def with_diagonal(matrix: Matrix, values: Array | float) -> Matrix:
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
-    """``diag(factors) @ matrix``."""
+    """``diag(factors) @ matrix``. A sparse result shares its pattern with `matrix`, so it must not be changed."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))

@@ -4,15 +4,33 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fastqbd.models.control.hysteretic import HystereticQueue
+    from fastqbd.models.control.page_hinkley import PageHinkley
+    from fastqbd.models.control.service_rate import ServiceRateControl
     from fastqbd.models.fluid.speed_scaling import SpeedScaling
     from fastqbd.models.passage.abandonment import AbandonmentQueue
     from fastqbd.models.passage.bulk_service import BulkServiceQueue
     from fastqbd.models.passage.first_excess import FirstExcess
     from fastqbd.models.passage.overflow import ManyServerOverflow
+    from fastqbd.models.queues.inventory import InfiniteServerInventory
+    from fastqbd.models.queues.multiserver_jobs import MultiserverJobQueue
     from fastqbd.models.queues.queue import Queue
     from fastqbd.models.queues.tandem import TandemQueue
+    from fastqbd.models.tails.batch_tandem import BatchTandemQueue
+    from fastqbd.models.tails.jackson import GeneralizedJacksonNetwork
+    from fastqbd.models.tails.quadrant import QuadrantWalk
+    from fastqbd.models.tails.two_demand import TwoDemandQueue
 
 _HOMES = {
+    "GeneralizedJacksonNetwork": "tails.jackson",
+    "BatchTandemQueue": "tails.batch_tandem",
+    "TwoDemandQueue": "tails.two_demand",
+    "QuadrantWalk": "tails.quadrant",
+    "PageHinkley": "control.page_hinkley",
+    "HystereticQueue": "control.hysteretic",
+    "ServiceRateControl": "control.service_rate",
+    "MultiserverJobQueue": "queues.multiserver_jobs",
+    "InfiniteServerInventory": "queues.inventory",
     "ManyServerOverflow": "passage.overflow",
     "FirstExcess": "passage.first_excess",
     "BulkServiceQueue": "passage.bulk_service",
@@ -24,12 +42,21 @@ _HOMES = {
 
 __all__ = [
     "AbandonmentQueue",
+    "BatchTandemQueue",
     "BulkServiceQueue",
     "FirstExcess",
+    "GeneralizedJacksonNetwork",
+    "HystereticQueue",
+    "InfiniteServerInventory",
     "ManyServerOverflow",
+    "MultiserverJobQueue",
+    "PageHinkley",
+    "QuadrantWalk",
     "Queue",
+    "ServiceRateControl",
     "SpeedScaling",
     "TandemQueue",
+    "TwoDemandQueue",
 ]
 
 

@@ -1,0 +1,1 @@
+"""Queues under control, and the detection of change."""

@@ -1,0 +1,197 @@
+"""The Page-Hinkley detector, or CUSUM, whose statistic moves as the wait in a queue does.
+
+The link, and a bound on false alarms, are the subject of Gerencsér's address "An interaction between queueing and
+change detection" (2016). The formulas here are ours.
+"""
+
+import itertools
+import math
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd import memory
+from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.kronecker import kron
+from fastqbd.blocks.matrices import as_array, as_vector
+from fastqbd.blocks.perron import perron
+from fastqbd.blocks.protocol import Array, Matrix
+from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.checks import closing_tolerance, nonnegative_vector, positive_number
+from fastqbd.errors import ModelError, UnstableError
+from fastqbd.processes.markov_chain import MarkovChain
+from fastqbd.processes.qbd import QBD
+from fastqbd.qbd.decay import jump_decay_exponent
+
+_ON_LATTICE = 1e-9
+
+
+class PageHinkley:
+    """Each score is added to a statistic that cannot fall below 0. An alarm sounds when it exceeds `threshold`.
+
+    Parameters
+    ----------
+    threshold : at least 0. It is all that `statistic` and `alarms` need.
+    scores : the values that a score can take, each a whole multiple of `spacing`.
+    before, after : their probabilities before the change and after it. For scores that a Markov chain modulates,
+        each is a matrix: the probabilities of that score together with each change of phase.
+    spacing : of the lattice of the scores.
+    """
+
+    def __init__(
+        self, *, threshold: float, scores: Any = None, before: Any = None, after: Any = None, spacing: float = 1.0
+    ) -> None:
+        self.threshold = float(nonnegative_vector(threshold, "threshold", 1)[0])
+        self.spacing = positive_number(spacing, "spacing")
+        self._laws: dict[str, Array] = {}
+        if (scores is None) != (before is None) or (before is None and after is not None):
+            raise ModelError("scores and their probabilities, before, go together, and after needs both")
+        if scores is None:
+            return
+        steps = as_vector(scores, "scores") / self.spacing
+        if (apart := np.abs(steps - steps.round()) > _ON_LATTICE * np.maximum(np.abs(steps), 1)).any():
+            raise ModelError(f"scores[{apart.argmax()}] is not a whole multiple of the spacing, {self.spacing:g}")
+        memory.require(8 * max(np.abs(steps).max(), self.threshold / self.spacing), "A lattice this fine")
+        self._steps, self._last = steps.round().astype(int), self._place(self.threshold)
+        given = {"before": before} | ({} if after is None else {"after": after})
+        self._laws = {name: _score_law(value, name, len(steps)) for name, value in given.items()}
+        if len({law.shape for law in self._laws.values()}) > 1:
+            raise ModelError("before and after must have the same number of phases")
+
+    def statistic(self, series: Any) -> Array:
+        """The statistic after each of a series of real scores, with no restart."""
+        sums = itertools.accumulate(as_vector(series, "series").tolist(), lambda a, b: max(a + b, 0.0), initial=0.0)
+        return np.fromiter(sums, float)[1:]
+
+    def alarms(self, series: Any) -> Array:
+        """The places in a series of real scores at which the alarm sounds. Each restarts the statistic at 0."""
+        places, total = [], 0.0
+        for place, score in enumerate(as_vector(series, "series").tolist()):
+            # Sums of lattice scores land on the threshold but for rounding.
+            if (total := max(total + score, 0.0)) > self.threshold * (1 + _ON_LATTICE):
+                places.append(place)
+                total = 0.0
+        return np.array(places, int)
+
+    @cached_property
+    def process(self) -> QBD:
+        """The statistic before the change. A level holds as many lattice points as the longest score spans."""
+        width = self._width
+        rows, size = self._walk("before", 2 * width, 3 * width), width * self._law("before").shape[1]
+        (local0, up0, _), (down, local, up) = (
+            [rows[i * size : (i + 1) * size, j * size : (j + 1) * size] for j in range(3)] for i in range(2)
+        )
+        return QBD(down=down, local=local, up=up, local0=local0, up0=up0, time="discrete")
+
+    def false_alarm_rate(self) -> float:
+        """The long-run share of steps with the statistic above the threshold, if nothing changes or restarts it."""
+        if not self._rises():
+            return 0.0
+        law, (level, place) = self.process.stationary(accuracy="entrywise"), divmod(self._last, self._width)
+        return float(law.sf(level) + law.level(level).reshape(self._width, -1)[place + 1 :].sum())
+
+    def decay_exponent(self) -> float:
+        """The rate at which `false_alarm_rate` falls with the threshold: it is about ``C exp(-exponent threshold)``."""
+        if not self._rises():
+            return math.inf
+        law, lowest = self._recurrent_law(), int(self._steps.min())
+        blocks = np.zeros((np.ptp(self._steps) + 1, *law.shape[1:]))
+        np.add.at(blocks, self._steps - lowest, law)
+        return jump_decay_exponent(list(blocks), lowest=lowest) / self.spacing
+
+    def false_alarm_bound(self) -> float:
+        """An upper bound on `false_alarm_rate` of that form, by Kingman's induction."""
+        if (exponent := self.decay_exponent() * self.spacing) == math.inf:
+            if self._rises():
+                raise ModelError("the phases keep the statistic bounded, so it has no exponential tail")
+            return 0.0
+        law, phases = self._recurrent_law(), self._phases[self._phases > 0]
+        _, left, _ = perron(np.tensordot(np.exp(np.minimum(exponent * self._steps, 700)), law, 1))
+        return min(float((phases / left).max()) * math.exp(-exponent * (self._last + 1)), 1.0)
+
+    def run_length(self, when: Literal["before", "after"], start: float = 0.0) -> AbsorptionTime:
+        """The number of scores until the alarm, from a statistic of `start` and the stationary phase of `before`."""
+        phases = self._law(when).shape[1]
+        if (first := self._place(float(nonnegative_vector(start, "start", 1)[0]))) > self._last:
+            raise ModelError(f"start must be at most the threshold, {self.threshold:g}, not {start!r}")
+        if abs(first - start / self.spacing) > _ON_LATTICE * max(first, 1):
+            raise ModelError(f"start must be a whole multiple of the spacing, {self.spacing:g}, not {start!r}")
+        count = self._last + 2
+        initial = np.kron(np.arange(count) == first, self._phases)
+        chain = MarkovChain(self._walk(when, count, count), time="discrete")
+        return chain.first_passage(initial, list(range((count - 1) * phases, count * phases)))
+
+    def __repr__(self) -> str:
+        means = "".join(f", mean score {self._mean(name):.6g} {name}" for name in self._laws)
+        return f"<PageHinkley: threshold {self.threshold:g}{means}>"
+
+    def _law(self, when: str) -> Array:
+        if when not in ("before", "after"):
+            raise ModelError(f'when must be "before" or "after", not {when!r}')
+        if when not in self._laws:
+            raise ModelError(f"this question needs the scores and their probabilities {when} the change")
+        return self._laws[when]
+
+    def _place(self, value: float) -> int:
+        return math.floor(value / self.spacing * (1 + _ON_LATTICE))
+
+    def _mean(self, when: str) -> float:
+        law = self._law(when)
+        return float(self._steps @ law.sum(axis=2) @ _phase_law(law, when)) * self.spacing
+
+    def _rises(self) -> bool:
+        """Whether the statistic ever leaves 0 before the change, if it has a stationary law then."""
+        if not self._recurrent_law()[self._steps > 0].any():
+            return False
+        if (mean := self._mean("before")) >= -1e-14 * self._width * self.spacing:
+            raise UnstableError(f"the mean score before the change must be negative, not {mean:.6g}", mean)
+        return True
+
+    def _recurrent_law(self) -> Array:
+        return self._law("before")[:, self._phases > 0][:, :, self._phases > 0]
+
+    def _walk(self, when: str, rows: int, columns: int) -> Matrix:
+        """The transition probabilities from the first lattice points, with moves past either end stopped there."""
+        law, places = self._law(when), np.arange(rows)
+        memory.require(48.0 * rows * np.count_nonzero(law), f"A statistic with {rows:,} values")
+        terms = (
+            kron(
+                sp.csr_array((np.ones(rows), (places, (places + step).clip(0, columns - 1))), (rows, columns)), chances
+            )
+            for step, chances in zip(self._steps, law, strict=True)
+        )
+        return sum(terms, next(terms))
+
+    @property
+    def _width(self) -> int:
+        self._law("before")
+        return max(int(np.abs(self._steps).max()), 1)
+
+    @cached_property
+    def _phases(self) -> Array:
+        return _phase_law(self._law("before"), "before")
+
+
+def _score_law(value: Any, name: str, count: int) -> Array:
+    law = as_array(value, name)
+    law = law.reshape(-1, 1, 1) if law.ndim <= 1 else law
+    if law.ndim != 3 or law.shape != (count, law.shape[1], law.shape[1]) or not law.size:
+        raise ModelError(f"{name} must have a probability, or a square matrix, for each of the {count} scores")
+    if not (law >= 0).all():
+        raise ModelError(f"{name}[{np.argmin((law >= 0).all(axis=(1, 2)))}] holds a value that is no probability")
+    totals = law.sum(axis=(0, 2))
+    if (wrong := np.abs(totals - 1) > closing_tolerance(value)).any():
+        raise ModelError(f"{name} must sum to 1, but from phase {wrong.argmax()} it sums to {totals[wrong][0]:.12g}")
+    _phase_law(law, name)
+    return law / totals[:, None]
+
+
+def _phase_law(law: Array, name: str) -> Array:
+    moves = law.sum(axis=0)
+    if len(classes := closed_classes(moves)) > 1:
+        raise ModelError(f"the phases of {name} must have one closed class, not {len(classes)}")
+    phases = np.zeros(len(moves))
+    phases[classes[0]] = stationary_vector(moves, classes[0])
+    return phases

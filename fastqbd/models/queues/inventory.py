@@ -1,0 +1,123 @@
+"""Self-service customers who each take one item from a stock.
+
+Source: Chakravarthy, Shajin, Lakshmy and Krishnamoorthy, "Infinite server queueing-inventory models" (2016).
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastqbd import memory
+from fastqbd.blocks.kronecker import identity, kron
+from fastqbd.blocks.matrices import with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.arrivals import as_map
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import positive_number
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.errors import ModelError
+from fastqbd.processes.level_qbd import LevelQBD
+from fastqbd.processes.markov_chain import MarkovChain
+
+
+class InfiniteServerInventory:
+    """The MAP/M/∞ queue with an (s, S) stock. A customer who finds no stock is lost.
+
+    Parameters
+    ----------
+    arrivals : a `MAP` or a Poisson rate.
+    service_rate : of each customer.
+    reorder_point, max_stock : s and S. An order is placed when the stock falls to s, and fills it to S.
+    replenishment_rate : of the exponential lead time.
+
+    Attributes
+    ----------
+    process : the `LevelQBD`. Its level counts the customers, and its phase is (stock, arrival phase).
+    """
+
+    def __init__(
+        self, *, arrivals: Any, service_rate: float, reorder_point: int, max_stock: int, replenishment_rate: float
+    ) -> None:
+        self.arrivals = as_map(arrivals, "arrivals")
+        self.service_rate = positive_number(service_rate, "service_rate")
+        self.reorder_point = whole_number(reorder_point, "reorder_point")
+        self.max_stock = top = whole_number(max_stock, "max_stock", 1)
+        self.replenishment_rate = positive_number(replenishment_rate, "replenishment_rate")
+        if self.reorder_point >= top:
+            raise ModelError(f"reorder_point must be below max_stock, {top:,}, not {self.reorder_point:,}")
+        memory.require(200.0 * top, f"A stock of {top:,}")
+
+        hidden, arriving = self.arrivals.D
+        stock = np.arange(top + 1)
+        refills = sp.csr_array((1.0 * (stock <= self.reorder_point), (stock, np.full(top + 1, top))))
+        moves = kron(identity(top + 1), hidden) + kron(sp.diags_array(1.0 * (stock == 0)), arriving)
+        self._local = with_diagonal(moves + self.replenishment_rate * kron(refills, identity(len(hidden))), 0.0)
+        self._up = kron(sp.eye_array(top + 1, k=-1), arriving)
+        self.process = self._chain()
+
+    def stock(self) -> Array:
+        """The probabilities of 0 to `max_stock` items that no customer holds."""
+        return self._stock_and_phase.sum(axis=1)
+
+    def loss_probability(self) -> float:
+        """The share of customers who find no stock."""
+        return float(self._demand[0] / self._demand.sum())
+
+    def throughput(self) -> float:
+        """The rate of customers who are served."""
+        return float(self._demand[1:].sum())
+
+    def order_rate(self) -> float:
+        """The number of orders for each unit of time."""
+        return float(self._demand[self.reorder_point + 1])
+
+    def queue_length(
+        self, *, freeze_at: int | None = None, truncate_at: int | None = None, **options: Any
+    ) -> LevelDistribution:
+        """The stationary number of customers. `options` are those of `LevelQBD.stationary`.
+
+        It is exact unless one of two approximations is asked for. With `freeze_at`, Neuts and Rao's, no more than that
+        many are served at once. With `truncate_at`, one who finds that many takes an item and leaves at once.
+        """
+        if freeze_at is not None and truncate_at is not None:
+            raise ModelError("give freeze_at or truncate_at, not both")
+        if freeze_at is not None:
+            return self._chain(freeze_at=whole_number(freeze_at, "freeze_at", 1)).stationary(**options)
+        if truncate_at is not None:
+            return self._chain(last=whole_number(truncate_at, "truncate_at", 1)).stationary(**options)
+        return self.process.stationary(**options)
+
+    def __repr__(self) -> str:
+        return (
+            f"<InfiniteServerInventory: arrival rate {self.arrivals.rate:.6g}, mean service "
+            f"{1 / self.service_rate:.6g}, stock ({self.reorder_point:,}, {self.max_stock:,}), mean lead time "
+            f"{1 / self.replenishment_rate:.6g}>"
+        )
+
+    def _chain(self, freeze_at: int | None = None, last: int | None = None) -> LevelQBD:
+        serving = self.service_rate * identity(self._up.shape[0])
+        return LevelQBD(
+            down=lambda n: min(n, freeze_at or n) * serving,
+            local=self._local if last is None else lambda n: self._stock_moves if n == last else self._local,
+            up=self._up,
+            levels=None if last is None else last + 1,
+            homogeneous_from=freeze_at,
+            fill_diagonal=True,
+        )
+
+    @cached_property
+    def _stock_moves(self) -> Any:
+        """The stock and the arrival phase form a chain of their own."""
+        return with_diagonal(self._local + self._up, 0.0)
+
+    @cached_property
+    def _stock_and_phase(self) -> Array:
+        law = MarkovChain(self._stock_moves, fill_diagonal=True).stationary(accuracy="entrywise")
+        return np.asarray(law).reshape(self.max_stock + 1, -1)
+
+    @cached_property
+    def _demand(self) -> Array:
+        """The rate of the customers who find each stock."""
+        return self._stock_and_phase @ self.arrivals.D[1].sum(axis=1)

@@ -1,0 +1,1 @@
+"""Networks in two or more dimensions: their tails, and bounds on them."""

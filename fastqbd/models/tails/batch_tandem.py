@@ -1,0 +1,122 @@
+"""Two servers in series with batch arrivals, and the error of cutting off the first queue.
+
+Source: Vatamidou, Adan, Vlasiou and Zwart, "Asymptotic error bounds for truncated buffer approximations of a 2-node
+tandem queue" (2016).
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import brentq
+from scipy.special import lambertw
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import with_diagonal
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import nonnegative_vector, positive_number
+from fastqbd.distributions.counts import count_probabilities
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.errors import ModelError, UnstableError
+from fastqbd.processes.qbd import QBD
+
+_DEFAULT_ERROR = 1e-12
+
+
+class BatchTandemQueue:
+    """Poisson batches pass through two exponential servers with unlimited room: an approximation, with its error.
+
+    The approximation admits a batch only as far as it fits into `capacity` places at the first server. It never
+    overstates a tail probability.
+
+    Parameters
+    ----------
+    arrival_rate : of the batches.
+    batch_sizes : the probabilities of 0, 1, 2, ... customers, or a discrete law of SciPy.
+    service_rates : of nodes 0 and 1.
+    capacity : the paper's N. By default, ``capacity_for(1e-12)``.
+    """
+
+    def __init__(
+        self, *, arrival_rate: float, batch_sizes: Any, service_rates: tuple[float, float], capacity: int | None = None
+    ) -> None:
+        self.arrival_rate = positive_number(arrival_rate, "arrival_rate")
+        self.batch_sizes = count_probabilities(batch_sizes, "batch_sizes")
+        self.service_rates = tuple(nonnegative_vector(service_rates, "service_rates", 2, positive=True).tolist())
+        self._endless = hasattr(batch_sizes, "sf") and batch_sizes.sf(len(self.batch_sizes) - 1) > 0
+        self._flow = self.arrival_rate * float(self.batch_sizes @ np.arange(len(self.batch_sizes)))
+        if not self._flow:
+            raise ModelError("batch_sizes must give some customers, but all its probability is at 0")
+        if self._flow >= (slowest := min(self.service_rates)):
+            raise UnstableError(
+                f"customers arrive at rate {self._flow:.6g}, and the slower server has rate {slowest:.6g}",
+                self._flow - slowest,
+            )
+        self.capacity = self.capacity_for(_DEFAULT_ERROR) if capacity is None else whole_number(capacity, "capacity", 1)
+
+    @cached_property
+    def process(self) -> QBD:
+        """The `QBD` whose level is the second queue, and whose phase is the first."""
+        top, (first, second) = self.capacity, self.service_rates
+        rates = self.arrival_rate * self.batch_sizes
+        sizes = np.flatnonzero(rates[:top])
+        memory.require(64.0 * top * (len(sizes) + 4), f"A first queue of capacity {top:,}")
+        at_least = np.pad(np.cumsum(rates[::-1])[::-1], (0, top + 1))
+        fitting = sp.diags_array([0.0, *rates[sizes]], offsets=[-1, *sizes], shape=(top + 1, top))
+        local = with_diagonal(sp.hstack([fitting, sp.csr_array(at_least[top::-1, None])], format="csr"), 0.0)
+        down, up = second * sp.eye_array(top + 1), first * sp.eye_array(top + 1, k=-1)
+        return QBD(down=down, local=local, up=up, local0="block", fill_diagonal=True)
+
+    def queue_length(self, node: int, **options: Any) -> LevelDistribution:
+        """The approximate number of customers at `node`, 0 or 1. `options` are those of `QBD.stationary`."""
+        if whole_number(node, "node") > 1:
+            raise ModelError(f"node must be 0 or 1, not {node!r}")
+        law = self.process.stationary(**options)
+        return law if node else law.phase_distribution()
+
+    def joint_sf(self, first: int, second: int, **options: Any) -> float:
+        """The approximate probability of more than `first` customers at node 0 and more than `second` at node 1."""
+        by_first = self.queue_length(1, **options).sf(whole_number(second, "second"), by_phase=True)
+        return float(by_first[whole_number(first, "first") + 1 :].sum())
+
+    def decay_exponent(self) -> float:
+        """The adjustment coefficient of the first queue: the error falls as ``N exp(-exponent N)``."""
+        return self._asymptotics[0]
+
+    def error_bound(self, capacity: int | None = None) -> float:
+        """The paper's bound on the error of any tail probability. It is asymptotic: a small capacity can break it."""
+        size = self.capacity if capacity is None else whole_number(capacity, "capacity", 1)
+        exponent, factor = self._asymptotics
+        return factor * size * math.exp(-exponent * size)
+
+    def capacity_for(self, error: float) -> int:
+        """The least capacity from which `error_bound` stays within `error`."""
+        exponent, factor = self._asymptotics
+        share = exponent * positive_number(error, "error") / factor
+        return 1 if share >= 1 / math.e else math.ceil(-lambertw(-max(share, 1e-320), -1).real / exponent)
+
+    def __repr__(self) -> str:
+        loads = " and ".join(f"{self._flow / rate:.6g}" for rate in self.service_rates)
+        return f"<BatchTandemQueue: capacity {self.capacity:,}, loads {loads}>"
+
+    @cached_property
+    def _asymptotics(self) -> tuple[float, float]:
+        """The exponent and the factor of the paper's Theorem 1."""
+        sizes = np.flatnonzero(self.batch_sizes[1:]) + 1
+        rates, (first, second) = self.arrival_rate * self.batch_sizes[sizes], self.service_rates
+
+        def growth(exponent: float) -> float:
+            return (rates @ np.expm1(exponent * sizes) + first * math.expm1(-exponent)) / exponent
+
+        # No one size of batch can outweigh the server at the root.
+        highest = ((np.log(first + rates) - np.log(rates)) / sizes).min()
+        exponent = brentq(growth, 1e-200, highest, xtol=1e-300)
+        tilted, slowed = rates * np.exp(exponent * sizes) * sizes, first * math.exp(-exponent)
+        if self._endless and tilted[-1] > 1e-12 * tilted.sum():
+            raise ModelError("the tail of batch_sizes is too heavy for an exponential bound: give a capacity")
+        rise, fall = float(tilted.sum()) - slowed, first - self._flow
+        second_peak = max(slowed - second, 0) / rise + max(first - second, 0) / fall
+        cycle = second_peak / (second - self._flow) + 1 / rise + 1 / fall
+        return exponent, cycle * fall**2 / rise * -math.expm1(-exponent)
