@@ -14,13 +14,16 @@ if TYPE_CHECKING:
     from fastqbd.blocks.kronecker import kron, kron_sum
     from fastqbd.distributions.arrivals import BMAP, MAP, MMAP
     from fastqbd.distributions.inversion import invert_laplace
+    from fastqbd.distributions.markov_renewal import MarkovRenewal
     from fastqbd.distributions.matrix_exponential import ME
     from fastqbd.distributions.phase_type import PH
     from fastqbd.io.results import load, save
+    from fastqbd.processes.additive import MarkovAdditive
     from fastqbd.processes.birth_death import BirthDeath
     from fastqbd.processes.control import ControlledQBD
     from fastqbd.processes.fluid import FluidQueue
     from fastqbd.processes.gim1 import GIM1
+    from fastqbd.processes.lattice_additive import LatticeMarkovAdditive
     from fastqbd.processes.level_mg1 import LevelMG1
     from fastqbd.processes.level_qbd import LevelQBD
     from fastqbd.processes.markov_chain import MarkovChain
@@ -48,6 +51,7 @@ _HOMES = {
     "BMAP": "distributions.arrivals",
     "FluidQueue": "processes.fluid",
     "MAP": "distributions.arrivals",
+    "MarkovRenewal": "distributions.markov_renewal",
     "ME": "distributions.matrix_exponential",
     "MMAP": "distributions.arrivals",
     "MultiRegimeFluidQueue": "processes.multi_regime",
@@ -55,6 +59,8 @@ _HOMES = {
     "invert_laplace": "distributions.inversion",
     "BirthDeath": "processes.birth_death",
     "GIM1": "processes.gim1",
+    "MarkovAdditive": "processes.additive",
+    "LatticeMarkovAdditive": "processes.lattice_additive",
     "LevelMG1": "processes.level_mg1",
     "LevelQBD": "processes.level_qbd",
     "MG1": "processes.mg1",
@@ -76,9 +82,12 @@ __all__ = [
     "ControlledQBD",
     "ConvergenceError",
     "FluidQueue",
+    "LatticeMarkovAdditive",
     "LevelMG1",
     "LevelQBD",
+    "MarkovAdditive",
     "MarkovChain",
+    "MarkovRenewal",
     "ModelError",
     "MultiRegimeFluidQueue",
     "Report",

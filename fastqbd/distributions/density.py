@@ -9,6 +9,7 @@ from scipy.integrate import tanhsinh
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.report import Report
 
 _ENOUGH = 1e-9
 
@@ -23,6 +24,9 @@ class DensityLaw(ContinuousDistribution):
     atoms : the probability of each end.
     scale : the shortest length on which the density changes.
     """
+
+    report: Report
+    """That of the solve behind the density, where its maker gives one."""
 
     def __init__(
         self, density: Callable[[Array], Array], ends: tuple[float, float], atoms: tuple[float, float], scale: float

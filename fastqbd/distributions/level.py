@@ -344,10 +344,12 @@ def _unscaled(values: Array) -> Scaled:
     return Scaled(values, np.zeros(len(values)))
 
 
-def seen_at_events(law: LevelDistribution, weights: Callable[[int], Array]) -> LevelDistribution:
+def seen_at_events(
+    law: LevelDistribution, weights: Callable[[int], Array], kind: type[LevelDistribution] = LevelDistribution
+) -> LevelDistribution:
     """A fixed law as events find it. ``weights(size)`` is their rate in each phase over their mean rate."""
     table, tail = law._table, law._tail
     by_size = {size: weights(size) for size in set(table.sizes.tolist())}
     values = table.values * np.concatenate([by_size[size] for size in table.sizes.tolist()])
     tail = None if tail is None else tail.weighted(weights(tail.size))
-    return LevelDistribution(LevelTable(values, table.starts, table.exponents), tail, law.report, law._tol)
+    return kind(LevelTable(values, table.starts, table.exponents), tail, law.report, law._tol)

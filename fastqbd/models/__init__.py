@@ -12,10 +12,17 @@ if TYPE_CHECKING:
     from fastqbd.models.passage.bulk_service import BulkServiceQueue
     from fastqbd.models.passage.first_excess import FirstExcess
     from fastqbd.models.passage.overflow import ManyServerOverflow
+    from fastqbd.models.queues.closed_network import ClosedNetwork
+    from fastqbd.models.queues.impatient import ImpatientQueue
     from fastqbd.models.queues.inventory import InfiniteServerInventory
+    from fastqbd.models.queues.multiclass import MulticlassQueue
     from fastqbd.models.queues.multiserver_jobs import MultiserverJobQueue
+    from fastqbd.models.queues.polling import PollingQueue
     from fastqbd.models.queues.queue import Queue
+    from fastqbd.models.queues.semi_markov import SemiMarkovQueue
     from fastqbd.models.queues.tandem import TandemQueue
+    from fastqbd.models.risk.markov_additive import MarkovAdditiveRisk
+    from fastqbd.models.risk.sparre_andersen import SparreAndersenRisk
     from fastqbd.models.tails.batch_tandem import BatchTandemQueue
     from fastqbd.models.tails.jackson import GeneralizedJacksonNetwork
     from fastqbd.models.tails.quadrant import QuadrantWalk
@@ -36,7 +43,14 @@ _HOMES = {
     "BulkServiceQueue": "passage.bulk_service",
     "AbandonmentQueue": "passage.abandonment",
     "SpeedScaling": "fluid.speed_scaling",
+    "MarkovAdditiveRisk": "risk.markov_additive",
+    "SparreAndersenRisk": "risk.sparre_andersen",
     "Queue": "queues.queue",
+    "ClosedNetwork": "queues.closed_network",
+    "ImpatientQueue": "queues.impatient",
+    "MulticlassQueue": "queues.multiclass",
+    "PollingQueue": "queues.polling",
+    "SemiMarkovQueue": "queues.semi_markov",
     "TandemQueue": "queues.tandem",
 }
 
@@ -44,16 +58,23 @@ __all__ = [
     "AbandonmentQueue",
     "BatchTandemQueue",
     "BulkServiceQueue",
+    "ClosedNetwork",
     "FirstExcess",
     "GeneralizedJacksonNetwork",
     "HystereticQueue",
+    "ImpatientQueue",
     "InfiniteServerInventory",
     "ManyServerOverflow",
+    "MarkovAdditiveRisk",
+    "MulticlassQueue",
     "MultiserverJobQueue",
     "PageHinkley",
+    "PollingQueue",
     "QuadrantWalk",
     "Queue",
+    "SemiMarkovQueue",
     "ServiceRateControl",
+    "SparreAndersenRisk",
     "SpeedScaling",
     "TandemQueue",
     "TwoDemandQueue",

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from fastqbd.blocks.matrices import row_sums
 from fastqbd.distributions.level import LevelDistribution
@@ -18,6 +20,9 @@ from fastqbd.qbd.rates import Boundary
 from fastqbd.qbd.solution import QBDSolution
 from fastqbd.qbd.solver import METHODS, reduce
 from fastqbd.qbd.stationary import stationary
+
+if TYPE_CHECKING:
+    from fastqbd.distributions.absorption import AbsorptionTime
 
 
 class QBD(TimeQuestions):
@@ -158,6 +163,20 @@ class QBD(TimeQuestions):
         if law.report.accuracy == "entrywise" and self._solved(options).report.accuracy != "entrywise":
             options = options._replace(representation="dense", accuracy="entrywise", method="cyclic")
         return PoissonSolution(self._solved(options), self._level_zero(), law, cost, options.tol)
+
+    def sojourn_time(self, *, tol: float = 1e-12, progress: bool | None = None) -> "AbsorptionTime":
+        """The stationary time from a move up to the move down that matches it, first in first out.
+
+        The law is phase-type and right in each entry. Its order is the number of phases times the number that a move up
+        can enter. In discrete time it counts steps. The errors are those of `stationary`.
+        """
+        from fastqbd.qbd import sojourn
+
+        options = checked_options(tol, "dense", "entrywise", "auto", progress, METHODS)
+        sojourn.require_room(self._rates)
+        law, g = self._stationary(options), np.asarray(self._solved(options).exported_g())
+        stay = qbd_blocks.diagonal(self._rates, "discrete") if self._time == "discrete" else None
+        return sojourn.sojourn_time(self._rates, self._level_zero(), g, law, stay)
 
     def __repr__(self) -> str:
         phases = self._phase_classes()[0]

@@ -1,4 +1,4 @@
-"""The BMAP/PH/c/K queue, first come first served."""
+"""The BMAP/PH/c/K+M and BMAP/MAP/1/K+M queues, first come first served."""
 
 import math
 from typing import Any, Literal
@@ -7,22 +7,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd.blocks.matrices import with_diagonal
+from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.algebra import Parts, convolution
-from fastqbd.distributions.arrivals import as_bmap
+from fastqbd.distributions.arrivals import MAP, as_bmap
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.level import LevelDistribution, seen_at_events
-from fastqbd.distributions.phase_type import as_ph
+from fastqbd.distributions.phase_type import PH
 from fastqbd.errors import ModelError, UnstableError
+from fastqbd.models.queues.outcomes import OUTCOMES, RAREST, Outcome, joint_time, time_given
+from fastqbd.models.queues.parameters import CRITICAL_LOAD, as_service, patience_rate
 from fastqbd.models.queues.queue_blocks import QueueBlocks
-from fastqbd.models.queues.servers import ServerPool
-from fastqbd.models.queues.waiting import RAREST, TrimmedTime, customer_rate, finite_wait, infinite_wait
+from fastqbd.models.queues.servers import CorrelatedServer, ServerPool
+from fastqbd.models.queues.waiting import TrimmedTime, countdown, customer_rate, infinite_wait, longest_queue
 from fastqbd.options import Options, one_of
 from fastqbd.processes.level_mg1 import LevelMG1
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.mg1 import MG1
-
-_ROUNDING = 16 * np.finfo(float).eps
 
 
 class Queue:
@@ -33,10 +35,12 @@ class Queue:
     Parameters
     ----------
     arrivals : a `MAP`, a `BMAP`, a `PH` for the gaps of a renewal process, or a Poisson rate.
-    service : a `PH`, or the rate of an exponential service.
+    service : a `PH`, or the rate of an exponential service. For one server it may be a `MAP`, whose gaps are the
+        services and whose phase rests while the server is idle.
     servers : how many there are.
     capacity : the room for customers, counting those in service. By default it is unlimited.
     admission : a batch is admitted as far as it fits (``"partial"``), or only if all of it fits (``"whole"``).
+    patience : the rate at which each waiting customer abandons, which is 1 over the mean patience. By default none do.
 
     Attributes
     ----------
@@ -50,25 +54,42 @@ class Queue:
     """
 
     def __init__(
-        self, *, arrivals: Any, service: Any, servers: int = 1, capacity: int | None = None, admission: str = "partial"
+        self,
+        *,
+        arrivals: Any,
+        service: Any,
+        servers: int = 1,
+        capacity: int | None = None,
+        admission: str = "partial",
+        patience: float | None = None,
     ) -> None:
-        self.arrivals, self.service = as_bmap(arrivals, "arrivals"), as_ph(service, "service")
+        self.arrivals = as_bmap(arrivals, "arrivals")
+        self.service = service if isinstance(service, MAP) else as_service(service, "service")
+        self.patience = patience_rate(patience, "patience")
         self.servers = whole_number(servers, "servers", 1)
         unlimited = capacity is None or (isinstance(capacity, float) and capacity == math.inf)
         self.capacity = None if unlimited else whole_number(capacity, "capacity", 1)
         one_of(admission, ("partial", "whole"), "admission")
         if self.capacity is not None and self.capacity < self.servers:
             raise ModelError(f"capacity counts those in service, so it must be at least {servers}, not {capacity}")
-        if self.service.atom > 1e-10:
-            raise ModelError(f"service has an atom of {self.service.atom:.6g} at 0: thin the arrivals instead")
-        pool = ServerPool(self.service, self.servers)
-        self._blocks = blocks = QueueBlocks(self.arrivals.D, pool, self.servers, self.capacity, admission == "whole")
+        if isinstance(self.service, MAP) and self.servers > 1:
+            raise ModelError(f"a MAP can be the service of one server, not {servers}: service.interarrival() is a PH")
+        pool = (
+            CorrelatedServer(self.service) if isinstance(self.service, MAP) else ServerPool(self.service, self.servers)
+        )
+        self._mean_service = 1 / self.service.rate if isinstance(self.service, MAP) else self.service.mean()
+        self._always_stable = self.capacity is not None or self.patience > 0
+        self._endless = self.capacity is None and self.patience > 0
+        whole = admission == "whole"
+        self._blocks = blocks = QueueBlocks(self.arrivals.D, pool, self.servers, self.capacity, whole, self.patience)
         if not blocks.arrivals[blocks.admitted(0) > 0].any():
             raise ModelError(f"no batch fits whole into a capacity of {capacity}, so nobody is ever admitted")
         self._laws: dict[str, LevelDistribution] = {}
-        extent: dict[str, Any] = (
-            {"levels": self.capacity + 1} if self.capacity else {"homogeneous_from": self.servers + 1}
-        )
+        self._stays: dict[tuple[bool, str], tuple[Parts, Array]] = {}
+        extent: dict[str, Any] = {
+            "levels": self.capacity and self.capacity + 1,
+            "homogeneous_from": None if self._always_stable else self.servers + 1,
+        }
         self.process: LevelQBD | LevelMG1
         if blocks.largest_batch == 1:
             self.process = LevelQBD(down=blocks.down, local=blocks.local, up=blocks.up, fill_diagonal=True, **extent)
@@ -78,7 +99,7 @@ class Queue:
     @property
     def load(self) -> float:
         """The work offered to each server in a unit of time."""
-        return self.arrivals.rate * self.service.mean() / self.servers
+        return self.arrivals.rate * self._mean_service / self.servers
 
     def queue_length(self, seen_by: Literal["time", "arrivals"] = "time", **options: Any) -> LevelDistribution:
         """The number in the system: over time, or as arriving customers find it, before any of their batch enters."""
@@ -87,17 +108,40 @@ class Queue:
         if seen_by == "time":
             return law
         rates = np.arange(1, len(self.arrivals.D)) @ self.arrivals.D[1:].sum(axis=2) / self.arrivals.rate
-        return seen_at_events(law, lambda size: np.repeat(rates, size // len(rates)))
+        kind = LevelDistribution
+        if self._endless:
+            longest_queue(self._blocks, law)  # This lengthens the truncation as far as a double can show.
+            kind = CutLevels
+        return seen_at_events(law, lambda size: np.repeat(rates, size // len(rates)), kind)
 
-    def waiting_time(self, **options: Any) -> AbsorptionTime:
-        """The time from an admitted customer's arrival to the start of service. It has an atom at 0."""
-        return self._time(self._wait(options), options)
+    def waiting_time(self, given: Outcome = "all", **options: Any) -> AbsorptionTime:
+        """The time from an admitted customer's arrival until service starts or patience ends. It has an atom at 0.
 
-    def sojourn_time(self, **options: Any) -> AbsorptionTime:
-        """The time from an admitted customer's arrival to the end of service."""
-        service = self.service
-        rates = sp.csr_array(with_diagonal(service.generator, 0.0))
-        return self._time(convolution(self._wait(options), Parts(service.initial, rates, service.exits, 0.0)), options)
+        It is that of ``"all"`` admitted customers, or `given` that they are ``"served"`` or have ``"abandoned"``.
+        """
+        return self._time(False, given, options)
+
+    def sojourn_time(self, given: Outcome = "all", **options: Any) -> AbsorptionTime:
+        """The time from an admitted customer's arrival to departure. `given` is as for `waiting_time`."""
+        return self._time(True, given, options)
+
+    def service_level(self, t: Any, **options: Any) -> Any:
+        """The share of arriving customers whose service starts within `t`. Those blocked or abandoning have failed."""
+        law, blocks, admitted = self._law(options), self._blocks, 1.0
+        if self.capacity is not None and (blocked := self.blocking_probability(**options)) > 0.5:
+            levels = range(longest_queue(blocks, law))
+            admitted = sum(customer_rate(blocks, law, n, blocks.admitted(n)) for n in levels) / self.arrivals.rate
+        elif self.capacity is not None:
+            admitted -= blocked
+        return admitted * joint_time(*self._stay(False, options), "served", law.report).cdf(t)
+
+    def abandonment_probability(self, **options: Any) -> float:
+        """The share of arriving customers who are admitted, and leave before their service starts."""
+        law = self._law(options)
+        if not self.patience:
+            return 0.0
+        waiting = float(law.sf(np.arange(self.servers, longest_queue(self._blocks, law))).sum())
+        return min(self.patience * waiting / self.arrivals.rate, 1.0)
 
     def blocking_probability(self, **options: Any) -> float:
         """The share of customers who are turned away."""
@@ -110,21 +154,22 @@ class Queue:
 
     def utilization(self, **options: Any) -> float:
         """The share of time that a server is busy."""
-        if self.capacity is None:
+        if not self._always_stable:
             self._require_stable()
             return self.load
         return float(self._law(options).sf(np.arange(self.servers)).mean())
 
     def __repr__(self) -> str:
         room = "unlimited room" if self.capacity is None else f"capacity {self.capacity:,}"
+        room += f", mean patience {1 / self.patience:.6g}" if self.patience else ""
         return (
-            f"<Queue: arrival rate {self.arrivals.rate:.6g}, mean service {self.service.mean():.6g}, "
+            f"<Queue: arrival rate {self.arrivals.rate:.6g}, mean service {self._mean_service:.6g}, "
             f"{self.servers:,} server{'s' * (self.servers > 1)}, {room}, load {self.load:.6g}>"
         )
 
     def _require_stable(self) -> None:
-        if self.capacity is None and self.load >= 1 - _ROUNDING:
-            rate, most = self.arrivals.rate, self.servers / self.service.mean()
+        if not self._always_stable and self.load >= CRITICAL_LOAD:
+            rate, most = self.arrivals.rate, self.servers / self._mean_service
             raise UnstableError(
                 f"the queue grows without bound: its load is {self.load:.6g}, since customers arrive at rate "
                 f"{rate:.6g} and the servers can pass {most:.6g}. Add servers, or give it a capacity.",
@@ -133,21 +178,36 @@ class Queue:
 
     def _law(self, options: dict[str, Any]) -> LevelDistribution:
         self._require_stable()
-        if (key := repr(sorted(options.items()))) not in self._laws:
+        if (key := _key(options)) not in self._laws:
             exact: dict[str, Any] = {} if "representation" in options else {"accuracy": "entrywise"}
             self._laws[key] = self.process.stationary(**exact | options)
         return self._laws[key]
 
-    def _wait(self, options: dict[str, Any]) -> Parts:
-        law, blocks = self._law(options), self._blocks
-        if self.capacity is not None:
-            return finite_wait(blocks, law)
-        level, tol = self.servers + 1, options.get("tol", Options().tol)
-        busy = [blocks.block(level, level + step) for step in range(-1, blocks.largest_batch + 1)]
-        return infinite_wait(blocks, law, MG1(blocks=busy, fill_diagonal=True).solve(tol=tol).G, tol)
+    def _stay(self, with_service: bool, options: dict[str, Any]) -> tuple[Parts, Array]:
+        """The chain of an admitted customer's wait or sojourn, and its rates of abandonment."""
+        law, blocks, service = self._law(options), self._blocks, self.service
+        if with_service and isinstance(service, PH):
+            wait, quitting = self._stay(False, options)
+            work = Parts(service.initial, sp.csr_array(with_diagonal(service.generator, 0.0)), service.exits, 0.0)
+            return convolution(wait, work), np.append(quitting, np.zeros(service.order))
+        if (key := (with_service, _key(options))) not in self._stays:
+            if self._always_stable:
+                self._stays[key] = countdown(blocks, law, with_service)
+            else:
+                level, tol = self.servers + 1, options.get("tol", Options().tol)
+                busy = [blocks.block(level, level + step) for step in range(-1, blocks.largest_batch + 1)]
+                g = MG1(blocks=busy, fill_diagonal=True).solve(tol=tol).G
+                stay = infinite_wait(blocks, law, g, tol, with_service)
+                self._stays[key] = stay, np.zeros(len(stay.exits))
+        return self._stays[key]
 
-    def _time(self, parts: Parts, options: dict[str, Any]) -> AbsorptionTime:
+    def _time(self, with_service: bool, given: str, options: dict[str, Any]) -> AbsorptionTime:
+        one_of(given, OUTCOMES, "given")
         law, longest = self._law(options), self.capacity or self.servers + 1
-        trimmed = longest > self.servers and -math.inf < law.logsf(longest - 2) < math.log(RAREST)
+        trimmed = self._endless or (longest > self.servers and -math.inf < law.logsf(longest - 2) < math.log(RAREST))
         kind = TrimmedTime if trimmed else AbsorptionTime
-        return kind(parts.initial, parts.rates, parts.exits, atom=parts.atom, report=law.report)
+        return time_given(*self._stay(with_service, options), given, law.report, kind)
+
+
+def _key(options: dict[str, Any]) -> str:
+    return repr(sorted(options.items()))

@@ -3,18 +3,26 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from fastqbd.blocks.choice import DENSE_UP_TO
-from fastqbd.blocks.matrices import dense, with_diagonal
+from fastqbd.blocks.kronecker import identity, kron
+from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array, Matrix
-from fastqbd.models.queues.servers import ServerPool
+from fastqbd.models.queues.servers import CorrelatedServer, ServerPool
 
 
 class QueueBlocks:
     """`arrivals` holds the matrices of the BMAP. A batch that does not fit is turned away if `whole`, or else cut."""
 
-    def __init__(self, arrivals: Array, pool: ServerPool, servers: int, capacity: int | None, whole: bool) -> None:
+    def __init__(
+        self,
+        arrivals: Array,
+        pool: ServerPool | CorrelatedServer,
+        servers: int,
+        capacity: int | None = None,
+        whole: bool = False,
+        patience: float = 0.0,
+    ) -> None:
+        self.patience = patience
         self.arrivals, self.pool, self.servers, self.capacity, self._whole = arrivals, pool, servers, capacity, whole
         self.largest_batch = int(np.flatnonzero(arrivals.any(axis=(1, 2)))[-1])
         self._known: dict[tuple[Any, ...], Matrix] = {}
@@ -40,26 +48,19 @@ class QueueBlocks:
         key = min(i, self.servers + 1), j - i, room
         if key not in self._known:
             self._known[key] = self._built(i, j)
-        return self._known[key]
+        known = self._known[key]
+        if self.patience and self.servers <= j < i:
+            return known + (i - self.servers) * self.patience * identity(known.shape[0])
+        return known
 
     def _built(self, i: int, j: int) -> Matrix:
         pool, busy, same = self.pool, min(i, self.servers), np.eye(self.arrivals.shape[1])
         if j < i:
-            return _kron(same, pool.turnover() if i > self.servers else pool.ends(i))
+            return kron(same, pool.turnover() if i > self.servers else pool.ends(i))
         arriving = self.arrivals[self.admitted(i) == j - i].sum(axis=0)
         if j == i:
-            return _kron(with_diagonal(arriving, 0.0), self._identity(busy)) + _kron(same, pool.moves(busy))
-        begun = pool.starts(busy) if busy < self.servers else self._identity(busy)
+            return kron(with_diagonal(arriving, 0.0), identity(pool.size(busy))) + kron(same, pool.moves(busy))
+        begun = pool.starts(busy) if busy < self.servers else identity(pool.size(busy))
         for more in range(busy + 1, min(j, self.servers)):
             begun = begun @ pool.starts(more)
-        return _kron(arriving, begun)
-
-    def _identity(self, busy: int) -> Matrix:
-        size = self.pool.size(busy)
-        return np.eye(size) if size <= DENSE_UP_TO else sp.eye_array(size, format="csr")
-
-
-def _kron(a: Array, b: Matrix) -> Matrix:
-    if len(a) * max(b.shape) > DENSE_UP_TO:
-        return sp.csr_array(sp.kron(a, b))
-    return (a[:, None, :, None] * dense(b)[:, None]).reshape(len(a) * b.shape[0], -1)
+        return kron(arriving, begun)

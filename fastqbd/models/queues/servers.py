@@ -1,4 +1,4 @@
-"""Identical servers with phase-type service, described by how many are in each phase."""
+"""The states of the servers: a pool with phase-type service, or one whose services form a MAP."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ from fastqbd import memory
 from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.matrices import dense, with_diagonal
 from fastqbd.blocks.protocol import Array, Matrix
+from fastqbd.distributions.arrivals import MAP
 from fastqbd.distributions.phase_type import PH
 
 _BYTES_PER_COUNT = 200
@@ -62,6 +63,28 @@ class ServerPool:
             joined = [[numbers[(*s[:k], s[k] + 1, *s[k + 1 :])] for k in range(order)] for s in states]
             self._joins[busy] = np.array(joined), np.array(states) + 1.0
         return self._joins[busy]
+
+
+class CorrelatedServer:
+    """One server whose services are the gaps of a MAP, which rests while it is idle. It serves as a `ServerPool`."""
+
+    def __init__(self, service: MAP) -> None:
+        self._service = service
+
+    def size(self, busy: int) -> int:
+        return self._service.order
+
+    def starts(self, busy: int) -> Matrix:
+        return np.eye(self._service.order)
+
+    def ends(self, busy: int) -> Matrix:
+        return self._service.D1
+
+    def moves(self, busy: int) -> Matrix:
+        return busy * with_diagonal(self._service.D0, 0.0)
+
+    def turnover(self) -> Matrix:
+        return self._service.D1
 
 
 def _states(busy: int, order: int) -> list[tuple[int, ...]]:

@@ -9,15 +9,14 @@ import scipy.sparse as sp
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense, product
 from fastqbd.blocks.matrices import dense, row_sums
-from fastqbd.blocks.protocol import Array
+from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.algebra import Parts
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import warn_accuracy
+from fastqbd.models.queues.outcomes import RAREST
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.qbd.stationary import warn_if_nearly_null
-
-RAREST = 1e-300
 
 
 class TrimmedTime(AbsorptionTime):
@@ -29,35 +28,48 @@ class TrimmedTime(AbsorptionTime):
             warn_accuracy(f"logsf: queues rarer than {RAREST:g} are left out, so this value is only a lower bound")
         return values
 
+    def _with_chain(self, initial: Array, rates: Matrix, exits: Matrix, atom: Array | float) -> AbsorptionTime:
+        return TrimmedTime(initial, rates, exits, atom=atom, report=self._source_report)
 
-def finite_wait(blocks: QueueBlocks, law: LevelDistribution) -> Parts:
-    """The chain counts down the departures that the customer still needs, and follows the busy servers."""
-    assert blocks.capacity is not None
-    # A generous capacity has many levels whose probability underflows.
-    occupied = min(blocks.capacity, int(law.isf(5e-324)) + 1)
-    pool, places = blocks.pool, min(blocks.capacity, occupied + blocks.largest_batch) - blocks.servers
-    size, turnover = pool.size(blocks.servers), pool.turnover()
-    memory.require(200 * places * size, f"The wait for {places:,} places")
-    initial = np.zeros((max(places, 1), size))
-    for n in range(max(blocks.servers + 1 - blocks.largest_batch, 0), occupied):
+
+def longest_queue(blocks: QueueBlocks, law: LevelDistribution) -> int:
+    """A level beyond which there is no room, or the probability underflows."""
+    return min(blocks.capacity or 2**62, int(law.isf(5e-324)) + 1)
+
+
+def countdown(blocks: QueueBlocks, law: LevelDistribution, with_service: bool = False) -> tuple[Parts, Array]:
+    """The chain that follows a customer's place in line and the busy servers, and its rates of abandonment.
+
+    Its exits are the start of service or, `with_service`, the end of it at a single server, which is place 0.
+    """
+    pool, servers, occupied = blocks.pool, blocks.servers, longest_queue(blocks, law)
+    skipped, top = servers - with_service, min(blocks.capacity or 2**62, occupied + blocks.largest_batch)
+    size, turnover, count = pool.size(servers), pool.turnover(), max(top - skipped, 1)
+    memory.require(200 * count * size, f"The wait for {count:,} places")
+    initial = np.zeros((count, size))
+    for n in range(max(skipped + 1 - blocks.largest_batch, 0), occupied):
         vector = law.level(n)
-        for j in range(max(n, blocks.servers) + 1, min(n + blocks.largest_batch, blocks.capacity) + 1):
+        for j in range(max(n, skipped) + 1, min(n + blocks.largest_batch, top) + 1):
             flow = (vector @ blocks.block(n, j)).reshape(-1, size).sum(axis=0)
-            initial[max(n - blocks.servers, 0) : j - blocks.servers] += flow
-    count = len(initial)
-    rates = sp.kron(sp.eye_array(count), pool.moves(blocks.servers)) + sp.kron(sp.eye_array(count, k=-1), turnover)
+            initial[max(n - skipped, 0) : j - skipped] += flow
+    places, advance = np.arange(count) + 1.0 - with_service, sp.eye_array(count, k=-1, format="csr")
+    rates = sp.kron(sp.eye_array(count), pool.moves(servers)) + sp.kron(advance, turnover)
+    if blocks.patience:
+        rates += sp.kron(sp.diags_array(blocks.patience * np.maximum(places - 1, 0)) @ advance, sp.eye_array(size))
     exits = np.append(row_sums(turnover), np.zeros((count - 1) * size))
-    prompt = _prompt_rate(blocks, law)
+    prompt = 0.0 if with_service else _prompt_rate(blocks, law)
     total = prompt + initial.sum()
-    return Parts(initial.ravel() / total, sp.csr_array(rates), exits, prompt / total)
+    quitting = np.repeat(blocks.patience * (places > 0), size)
+    return Parts(initial.ravel() / total, sp.csr_array(rates), exits, prompt / total), quitting
 
 
-def infinite_wait(blocks: QueueBlocks, law: LevelDistribution, g: Array, tol: float) -> Parts:
+def infinite_wait(blocks: QueueBlocks, law: LevelDistribution, g: Array, tol: float, with_service: bool) -> Parts:
     """A chain whose order does not grow with the load, from G of the levels at which all servers are busy.
 
     The wait that a newcomer would face is a fluid level. It falls at rate 1, and each customer who leaves no server
     idle raises it by one more time between departures. The density of its rising states, which are the customers left
     in the batch and the phase, is ``entries @ exp(K x)``; a wait is the level at which a customer's rise begins.
+    At a single server the rise is the service, so the wait `with_service` is the level at which it ends.
     """
     pool, servers, batch, size = blocks.pool, blocks.servers, blocks.largest_batch, len(g)
     memory.require(64.0 * (batch * size) ** 2, f"The wait with {size:,} phases and batches of {batch:,}")
@@ -75,12 +87,14 @@ def infinite_wait(blocks: QueueBlocks, law: LevelDistribution, g: Array, tol: fl
         for j in range(servers, n + batch + 1):
             entries[j - servers] += law.level(n) @ blocks.block(n, j)
     # Weighing each state by the waits that it leads to turns K into the generator of an absorbing chain.
-    weights = Dense(rates).factor(np.tile(turnover.sum(axis=1), batch) - begins).solve(begins)
+    ends = np.tile(turnover.sum(axis=1), batch)
+    counted = ends if with_service else begins
+    weights = Dense(rates).factor(ends - begins).solve(counted)
     warn_if_nearly_null(float(weights.max()), tol)
     inverse = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
-    initial, prompt = entries.ravel() * weights, _prompt_rate(blocks, law)
+    initial, prompt = entries.ravel() * weights, 0.0 if with_service else _prompt_rate(blocks, law)
     total = prompt + initial.sum()
-    return Parts(initial / total, sp.csr_array(rates * weights * inverse[:, None]), begins * inverse, prompt / total)
+    return Parts(initial / total, sp.csr_array(rates * weights * inverse[:, None]), counted * inverse, prompt / total)
 
 
 def _prompt_rate(blocks: QueueBlocks, law: LevelDistribution) -> float:

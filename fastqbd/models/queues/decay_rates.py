@@ -1,0 +1,104 @@
+"""Approximations for `ClosedNetwork`. Arrays have a row for each node and a column for each class."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.arrivals import MAP
+from fastqbd.distributions.phase_type import PH
+from fastqbd.errors import ConvergenceError
+from fastqbd.models.queues.multiclass import MulticlassQueue
+
+_FULLEST = 1 - 1e-4
+_MOST_SWEEPS = 10**6
+_ROUNDS = 2
+
+
+class Network(NamedTuple):
+    """`visits` are relative, and `demands` are the visits times the mean services."""
+
+    service: list[list[PH]]
+    routing: Array
+    visits: Array
+    demands: Array
+    populations: Array
+
+
+class Estimate(NamedTuple):
+    """The mean queue `lengths`, each class's throughput for one visit, and how the iteration ended."""
+
+    lengths: Array
+    rates: Array
+    steps: int
+    residual: float
+
+
+def mean_values(demands: Array, populations: Array, fcfs: tuple[Array, Array] | None = None) -> Estimate:
+    """Bard and Schweitzer's fixed point. With `fcfs`, the visits and mean services, a job ahead takes its own mean."""
+    lengths = demands / demands.sum(axis=0) * populations
+    visits, means = (demands, 1.0) if fcfs is None else fcfs
+    for step in range(1, _MOST_SWEEPS):
+        work = lengths * means
+        times = demands + visits * (work.sum(axis=1, keepdims=True) - work / populations)
+        rates = populations / times.sum(axis=0)
+        lengths, change = times * rates, float(np.abs((times * rates - lengths) / populations).max())
+        if change < 1e-10:
+            return Estimate(lengths, rates, step, change)
+    raise ConvergenceError(f"mean value analysis has not settled after {_MOST_SWEEPS:,} sweeps")
+
+
+def decay_rate_approximation(network: Network) -> Estimate:
+    """The product form whose utilizations best agree with the throughputs that its decay rates came from.
+
+    The residual is the sum of the gaps between those utilizations. The mix of classes along which the rates are read is
+    held during a search, and then renewed.
+    """
+    means = np.array([[law.mean() for law in row] for row in network.service])
+    best = mean_values(network.demands, network.populations, (network.visits, means))
+    point, steps = np.log(best.rates), 0
+
+    def fitted(logs: Array, mixes: Array) -> Estimate:
+        fullest = float((network.demands @ np.exp(logs)).max())
+        rates = np.exp(logs) * min(_FULLEST / fullest, 1.0)
+        demands = np.array([_decay_rates(network, rates, node, mix) for node, mix in enumerate(mixes)]) / rates
+        found = mean_values(demands, network.populations)
+        gap = np.abs(found.rates * demands - rates * network.demands).sum()
+        return found._replace(residual=float(gap) + max(fullest - _FULLEST, 0.0))
+
+    for turn in range(_ROUNDS):
+        mixes = best.lengths
+        simplex = point - np.vstack([np.zeros(len(point)), np.eye(len(point))]) * (0.02 if turn else 0.1)
+        search = minimize(
+            lambda logs, mixes=mixes: fitted(logs, mixes).residual,
+            point,
+            method="Nelder-Mead",
+            options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3, "maxfev": 400 * len(point)},
+        )
+        if not search.success:
+            raise ConvergenceError('the search for consistent throughputs has not settled: use method="amva-fcfs"')
+        point, steps, best = search.x, steps + search.nfev, fitted(search.x, mixes)
+    return best._replace(steps=steps)
+
+
+def _decay_rates(network: Network, rates: Array, node: int, mix: Array) -> Array:
+    """For each class, the ratio of the node's joint probabilities along `mix`, less the multinomial factor."""
+    present, decay = np.flatnonzero(network.visits[node]), np.zeros(len(rates))
+    if not present.size:
+        return decay
+    streams = []
+    for r in present:
+        feeds = []
+        for feeder in np.flatnonzero(network.visits[:, r] * network.routing[r, :, node]):
+            # The feeder's services, slowed to allow for its idle time, and thinned by the routing.
+            services = MAP.renewal(network.service[feeder][r]).with_rate(rates[r] * network.visits[feeder, r])
+            feeds.append(services.thin(min(network.routing[r, feeder, node], 1.0)))
+        streams.append(feeds[0].superpose(*feeds[1:]))
+    queue = MulticlassQueue(arrivals=streams, service=[network.service[node][r] for r in present])
+    counts = np.maximum(np.rint((1 + network.populations.sum()) * mix[present] / mix.sum()), 1).astype(int)
+    logs = queue.joint_queue_length(counts, log=True)
+    for r, fewer, count in zip(present, counts - np.eye(len(present), dtype=int), counts, strict=True):
+        decay[r] = math.exp(logs[tuple(counts)] - logs[tuple(fewer)]) * count / counts.sum()
+    return decay

@@ -1,0 +1,52 @@
+"""Checks on the parameters that several queues share."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import EPS, positive_number
+from fastqbd.distributions.phase_type import PH, as_ph
+from fastqbd.errors import ModelError, UnstableError
+
+CRITICAL_LOAD = 1 - 16 * EPS
+"""From here on, rounding cannot tell a load from 1."""
+
+
+def as_service(value: Any, name: str) -> PH:
+    """A `PH` that always takes some time. A number is a rate."""
+    law = as_ph(value, name)
+    if law.atom > 1e-10:
+        raise ModelError(f"{name} has an atom of {law.atom:.6g} at 0, but it must always take some time")
+    return law
+
+
+def patience_rate(value: Any, name: str) -> float:
+    """A rate of abandonment, which is 0 for None."""
+    if value is None or (isinstance(value, numbers.Real) and not isinstance(value, bool) and value == 0):
+        return 0.0
+    return positive_number(value, f"{name}, the rate of abandonment,")
+
+
+def listed(value: Any, name: str, each: str, count: int | None = None) -> list[Any]:
+    """A list with an entry for `each` class or node, of which there may be a known `count`."""
+    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    if not is_list or not len(value) or count not in (None, len(value)):
+        wanted = "" if count is None else f", {count} in all"
+        found = f"{len(value)}" if is_list else type(value).__name__
+        raise ModelError(f"{name} must be a list with one entry for each {each}{wanted}, not {found}")
+    return list(value)
+
+
+def class_number(value: Any, count: int) -> int:
+    """The number of one of `count` classes."""
+    if (number := whole_number(value, "customer_class")) >= count:
+        raise ModelError(f"the classes are 0 to {count - 1}, so there is no class {value}")
+    return number
+
+
+def require_stable(load: float, subject: str) -> None:
+    """Raise an `UnstableError` unless the `load` of a single server is below 1. Its drift is that of the work."""
+    if load >= CRITICAL_LOAD:
+        raise UnstableError(f"{subject} grows without bound: its load is {load:.6g}", load - 1)

@@ -1,0 +1,222 @@
+"""One server that alternates between two queues of impatient customers, the model of Drekic and Granville (2016)."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import pdtrc
+
+from fastqbd import memory
+from fastqbd.blocks.kronecker import identity, kron
+from fastqbd.blocks.matrices import dense, row_sums, with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.algebra import Parts
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import nonnegative_vector, positive_number
+from fastqbd.distributions.cut import CutLevels
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.distributions.level_table import LevelTable
+from fastqbd.distributions.phase_type import PH
+from fastqbd.errors import ModelError
+from fastqbd.models.queues.outcomes import OUTCOMES, Outcome, time_given
+from fastqbd.models.queues.parameters import as_service, class_number, listed, patience_rate
+from fastqbd.options import one_of
+from fastqbd.processes.markov_chain import MarkovChain
+from fastqbd.report import Report
+
+_CUT_OFF = 1e-15
+
+
+class BestLimits(NamedTuple):
+    """The `limits` of least `cost`, and the `costs` of all that were tried."""
+
+    limits: tuple[int, int]
+    cost: float
+    costs: dict[tuple[int, int], float]
+
+
+class PollingQueue:
+    """The server leaves a queue that is empty or has had its limit of services. It keeps moving when both are empty.
+
+    Each parameter has an entry for class 0 and one for class 1.
+
+    Parameters
+    ----------
+    arrival_rates : of the Poisson arrivals.
+    service : a `PH` or a rate.
+    switchover : the time to move to this class from the other: a `PH` or a rate.
+    limits : the most services in one visit. ``inf`` empties the queue.
+    patience : the rate at which each waiting customer abandons.
+    capacities : the room, counting a customer in service. A class with patience may have unlimited room, None, which
+        is cut where less than 1e-15 lies beyond.
+    """
+
+    def __init__(
+        self,
+        *,
+        arrival_rates: Any,
+        service: Any,
+        switchover: Any,
+        limits: Any = (1, 1),
+        patience: Any = (None, None),
+        capacities: Any = (None, None),
+    ) -> None:
+        def pair(value: Any, name: str, check: Any) -> list[Any]:
+            return [check(entry, f"{name}[{c}]") for c, entry in enumerate(listed(value, name, "class", 2))]
+
+        self.arrival_rates = pair(arrival_rates, "arrival_rates", positive_number)
+        self.service, self.switchover = pair(service, "service", as_service), pair(switchover, "switchover", as_service)
+        self.patience = pair(patience, "patience", patience_rate)
+        self.limits, self.capacities = pair(limits, "limits", _bound), pair(capacities, "capacities", _bound)
+        self._rooms = [self._room(c) for c in (0, 1)]
+        phases = sum(self.switchover[c].order + (self.limits[c] or 1) * self.service[c].order for c in (0, 1))
+        self._shape = (self._rooms[0] + 1, self._rooms[1] + 1, phases)
+        memory.require(800.0 * math.prod(self._shape) + 64.0 * phases**2, f"A polling chain of shape {self._shape}")
+        self._visits = [_Visit(self.service, self.switchover, self.limits, c) for c in (0, 1)]
+
+    @property
+    def load(self) -> float:
+        """The work offered in a unit of time, without the switchovers."""
+        return sum(rate * law.mean() for rate, law in zip(self.arrival_rates, self.service, strict=True))
+
+    @cached_property
+    def process(self) -> MarkovChain:
+        """The chain of (number of class 0, number of class 1, the server's phase), with the last varying fastest."""
+        return MarkovChain(self._rates(), fill_diagonal=True)
+
+    def joint_queue_length(self) -> Array:
+        """The probability of each pair of numbers in the system."""
+        return self._solved[0].sum(axis=2)
+
+    def queue_length(self, customer_class: int) -> LevelDistribution:
+        """The number of this class in the system, over time."""
+        c, report = class_number(customer_class, 2), self._solved[1]
+        table = LevelTable.from_vectors(list(self._by_class(c).sum(axis=(1, 2))[:, None]))
+        return (LevelDistribution if self.capacities[c] else CutLevels)(table, None, report, 1e-12)
+
+    def waiting_time(self, customer_class: int, given: Outcome = "all") -> AbsorptionTime:
+        """The time until an admitted customer's service starts or patience ends. `given` is as for `Queue`."""
+        c = class_number(customer_class, 2)
+        one_of(given, OUTCOMES, "given")
+        # The chain leaves out those who come later to the same queue, so the customer is always its last.
+        found = np.zeros_like(self._by_class(c))
+        found[1:] = self._by_class(c)[:-1]
+        served = np.zeros_like(found)
+        served[1] = self._visits[c].serving
+        found, served = (np.swapaxes(array, 0, c).ravel() for array in (found, served))
+        rates = self._rates(tagged=c)
+        waiting = sp.csr_array(rates @ sp.diags_array(1 - served))
+        stay = Parts(found / found.sum(), waiting, row_sums(rates @ sp.diags_array(served)), 0.0)
+        return time_given(stay, np.full(len(found), self.patience[c]), given, self._solved[1])
+
+    def blocking_probability(self, customer_class: int) -> float:
+        """The share of this class who find no room."""
+        c = class_number(customer_class, 2)
+        return float(self._by_class(c)[-1].sum()) if self.capacities[c] else 0.0
+
+    def abandonment_probability(self, customer_class: int) -> float:
+        """The share of this class's arrivals who are admitted, and leave before their service starts."""
+        c = class_number(customer_class, 2)
+        return self.patience[c] * self._mean_waiting(c) / self.arrival_rates[c]
+
+    def cost(self, waiting_costs: Any, abandonment_costs: Any = 0.0) -> float:
+        """The cost in a unit of time, at these prices for a unit of waiting and for an abandonment of each class."""
+        prices = nonnegative_vector(waiting_costs, "waiting_costs", 2)
+        prices += nonnegative_vector(abandonment_costs, "abandonment_costs", 2) * self.patience
+        return float(prices @ [self._mean_waiting(c) for c in (0, 1)])
+
+    def best_limits(self, total: int, waiting_costs: Any, abandonment_costs: Any = 0.0) -> BestLimits:
+        """The limits of least `cost`, among all whose sum is at most `total`."""
+        total = whole_number(total, "total", 2)
+        names = ("arrival_rates", "service", "switchover", "patience", "capacities")
+        same = {name: getattr(self, name) for name in names}
+        costs = {
+            (first, second): PollingQueue(**same, limits=(first, second)).cost(waiting_costs, abandonment_costs)
+            for first in range(1, total)
+            for second in range(1, total - first + 1)
+        }
+        best = min(costs, key=costs.__getitem__)
+        return BestLimits(best, costs[best], costs)
+
+    def __repr__(self) -> str:
+        limits = tuple(limit or math.inf for limit in self.limits)
+        return f"<PollingQueue: limits {limits}, {math.prod(self._shape):,} states, load {self.load:.6g}>"
+
+    def _room(self, c: int) -> int:
+        """The capacity, or a cut: even with no service, the number waiting would be only Poisson."""
+        if self.capacities[c]:
+            return self.capacities[c]
+        if not self.patience[c]:
+            raise ModelError(f"class {c} needs a capacity, or a patience rate above 0")
+        mean = self.arrival_rates[c] / self.patience[c]
+        memory.require(800.0 * mean, f"A queue of {mean:.3g} customers", "Give it a capacity.")
+        counts = np.arange(int(mean), int(mean + 10 * math.sqrt(mean)) + 30)
+        return int(counts[(pdtrc(counts, mean) < _CUT_OFF).argmax()]) + 2
+
+    def _rates(self, tagged: int | None = None) -> sp.csr_array:
+        terms = []
+        for c, visit in enumerate(self._visits):
+            size, own = self._rooms[c] + 1, c == tagged
+            n, fall = np.arange(float(size)), sp.eye_array(size, k=-1, format="csr")
+            moves = [
+                (sp.eye_array(size), visit.moves),
+                (sp.diags_array(1.0 * (n > 0)), visit.begin),
+                (sp.diags_array(1.0 * (n == 0)), visit.skip),
+                (sp.diags_array(1.0 * (n > 1)) @ fall, visit.onward),
+                (sp.diags_array(1.0 * (n == 1)) @ fall, visit.leave),
+                (sp.eye_array(size, k=1) * self.arrival_rates[c] * (not own), np.eye(len(visit.serving))),
+            ]
+            for busy in (0, 1):
+                quitting = self.patience[c] * np.maximum(n - busy - own, 0)
+                moves.append((sp.diags_array(quitting) @ fall, np.diag(1.0 * (visit.serving == busy))))
+            other = identity(self._rooms[1 - c] + 1)
+            terms += [kron(*((count, other), (other, count))[c], server) for count, server in moves]
+        return with_diagonal(sum(map(sp.csr_array, terms)), 0.0)
+
+    @cached_property
+    def _solved(self) -> tuple[Array, Report]:
+        law = self.process.stationary(accuracy="entrywise")
+        table = np.asarray(law).reshape(self._shape)
+        cut = [float(table.take(-1, axis=c).sum()) for c in (0, 1) if not self.capacities[c]]
+        if not cut:
+            return table, law.report
+        return table, dataclasses.replace(
+            law.report, accuracy="normwise", truncation_error=sum(cut), noise_floor=sum(cut)
+        )
+
+    def _by_class(self, c: int) -> Array:
+        return np.swapaxes(self._solved[0], 0, c)
+
+    def _mean_waiting(self, c: int) -> float:
+        waiting = np.maximum(np.arange(self._rooms[c] + 1)[:, None] - self._visits[c].serving, 0)
+        return float((self._by_class(c).sum(axis=1) * waiting).sum())
+
+
+class _Visit:
+    """The server's moves on the way to class `c` and there. Its phases are each class's switchover, then its services.
+
+    `begin` and `skip` end the switchover, at a queue with someone or no one. `onward` and `leave` end a service that
+    leaves someone or no one.
+    """
+
+    def __init__(self, service: list[PH], switchover: list[PH], limits: list[int | None], c: int) -> None:
+        sizes = [size for k in (0, 1) for size in (switchover[k].order, (limits[k] or 1) * service[k].order)]
+        groups = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        coming, here, away = groups[2 * c], groups[2 * c + 1], switchover[1 - c].initial @ groups[2 - 2 * c]
+        law, turns = service[c], limits[c] or 1
+        arrived, starts = switchover[c].exits @ coming, np.kron(np.eye(turns), law.initial) @ here
+        ends = np.kron(np.eye(turns), law.exits) @ here
+        within = coming.T @ dense(switchover[c].generator) @ coming
+        self.moves = with_diagonal(within + here.T @ np.kron(np.eye(turns), dense(law.generator)) @ here, 0.0)
+        self.begin, self.skip = np.outer(arrived, starts[0]), np.outer(arrived, away)
+        self.onward = ends.T @ (np.vstack([starts[1:], away]) if limits[c] else starts)
+        self.leave = np.outer(ends.sum(axis=0), away)
+        self.serving = here.sum(axis=0)
+
+
+def _bound(value: Any, name: str) -> int | None:
+    return None if value is None or (isinstance(value, float) and value == math.inf) else whole_number(value, name, 1)

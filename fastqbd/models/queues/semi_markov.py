@@ -1,0 +1,77 @@
+"""One server, with gaps and services that are Markov renewal processes (Akar, 2016)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.markov_renewal import as_markov_renewal
+from fastqbd.distributions.matrix_exponential import ME
+from fastqbd.errors import ModelError
+from fastqbd.fluid.lindley import Lindley
+from fastqbd.fluid.returns import METHODS
+from fastqbd.models.queues.parameters import require_stable
+from fastqbd.options import checked_options
+from fastqbd.processes.fluid import FluidQueue
+
+
+class SemiMarkovQueue:
+    """A single server, first come first served. Customer k takes the k-th gap of `service`.
+
+    Parameters
+    ----------
+    arrivals, service : each is a `MarkovRenewal`, a `BMAP`, a `MAP`, a `PH`, an `ME` or a rate. A batch of n in
+        `service` is one service that takes time, followed by n - 1 that take none.
+
+    Examples
+    --------
+    >>> round(SemiMarkovQueue(arrivals=1.0, service=2.0).waiting_time().mean(), 12)
+    0.5
+    """
+
+    def __init__(self, *, arrivals: Any, service: Any) -> None:
+        self.arrivals, self.service = as_markov_renewal(arrivals, "arrivals"), as_markov_renewal(service, "service")
+
+    @property
+    def load(self) -> float:
+        """The mean service over the mean gap."""
+        return self.arrivals.rate / self.service.rate
+
+    @cached_property
+    def process(self) -> FluidQueue | None:
+        """The fluid that rises through services and falls through gaps, or None if some entries are not rates."""
+        engine = self._engine
+        drift = np.where(np.arange(len(engine.rates)) < engine.rising, 1.0, -1.0)
+        rates = engine.rates - np.diag(engine.rates.diagonal())
+        return None if engine.signed else FluidQueue(generator=rates, drift=drift, fill_diagonal=True)
+
+    def waiting_time(self, *, method: str = "auto", tol: float = 1e-12) -> AbsorptionTime | ME:
+        """The time from a customer's arrival to the start of service.
+
+        ``"doubling"`` gives a phase-type law that is right in each entry, and needs the rates of Markov chains.
+        ``"schur"`` takes entries of any sign, and gives an `ME`. ``"auto"`` is the first that applies.
+        """
+        return self._time(False, method, tol)
+
+    def sojourn_time(self, *, method: str = "auto", tol: float = 1e-12) -> AbsorptionTime | ME:
+        """The time from a customer's arrival to the end of service. The options are those of `waiting_time`."""
+        return self._time(True, method, tol)
+
+    def __repr__(self) -> str:
+        return (
+            f"<SemiMarkovQueue: arrival rate {self.arrivals.rate:.6g} ({len(self.arrivals.V):,} states), mean service "
+            f"{1 / self.service.rate:.6g} ({len(self.service.V):,} states), load {self.load:.6g}>"
+        )
+
+    @cached_property
+    def _engine(self) -> Lindley:
+        return Lindley(self.arrivals, self.service)
+
+    def _time(self, with_service: bool, method: str, tol: float) -> AbsorptionTime | ME:
+        options = checked_options(tol, "dense", "auto", method, None, METHODS)
+        require_stable(self.load, "the queue")
+        if method == "doubling" and self._engine.signed:
+            raise ModelError('doubling needs the rates of Markov chains: for entries of any sign use method="schur"')
+        solve = self._engine.by_schur if method == "schur" or self._engine.signed else self._engine.by_doubling
+        return solve(with_service, options)
