@@ -76,11 +76,11 @@ class Queues:
     def time_batches_of_20_on_both_sides(self):
         batches(20)
 
-    def time_constant_patience_at_100_servers(self):
-        constant_patience(100)
+    def time_constant_patience_at_60_servers(self):
+        constant_patience(60)
 
     def time_polling_with_room_for_40(self):
         polling(40)
 
-    def time_ring_of_8_with_60_jobs(self):
-        ring(8, 60)
+    def time_ring_of_4_with_60_jobs(self):
+        ring(4, 60)

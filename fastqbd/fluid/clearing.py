@@ -21,7 +21,7 @@ from fastqbd.distributions.algebra import Parts
 from fastqbd.distributions.checks import EPS
 from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.transformed import TransformedLaw
-from fastqbd.errors import ConvergenceError
+from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.fluid.signed import signed_return
 from fastqbd.fluid.workload import Amount, Workload
 from fastqbd.options import Options
@@ -30,6 +30,7 @@ from fastqbd.report import Report
 _NEGLIGIBLE = 1e-20
 _MOST_TERMS = 2**16
 _INVERSION_NOISE = 1e-11
+_QUIET_ERROR = 1e-9
 
 
 class Clearing:
@@ -46,6 +47,13 @@ class Clearing:
         self._down, self._up = self._rates[rising:, rising:], self._rates[rising:, :rising]
         self._amounts = _closed(work.rates, work.exits).T
         self._seconds = time.perf_counter() - started
+        # Sylvester equations are solved to the rounding of the fastest rate, which the slowest decay magnifies.
+        fastest = max(np.abs(matrix).max(initial=0.0) for matrix in (self._rates, self._amounts))
+        slowest = -np.diag(self._amounts_form[0]).real.max()
+        if (error := EPS * fastest / slowest) > _QUIET_ERROR:
+            warn_accuracy(
+                f"the work ahead is so long beside the fastest rate that the relative error is near {error:.0e}"
+            )
 
     def last_phase(self) -> Array:
         """The law of the phase at the end."""

@@ -133,6 +133,12 @@ def test_first_come_first_served_is_right_in_the_far_tail():
     assert_allclose(alone.sf([0, 200]), Queue(arrivals=stream, service=SERVICES[0]).queue_length().sf([0, 200]), 1e-11)
 
 
+def test_time_scales_far_apart_warn_of_the_digits_lost():
+    queue = MulticlassQueue(arrivals=[5e3, 4e-5], service=[1e4, 1e-4], discipline="preemptive", priorities=[1, 0])
+    with pytest.warns(fq.AccuracyWarning, match="fastest rate"):
+        assert_allclose(queue.sojourn_time(1).mean(), 100000.001, rtol=1e-6)
+
+
 def test_a_preemptive_class_is_stable_whatever_lies_below_it():
     queue = MulticlassQueue(arrivals=[1, 5], service=[2, 2], discipline="preemptive", priorities=[1, 0])
     assert_allclose(queue.sojourn_time(0).mean(), 1)
@@ -188,6 +194,11 @@ def test_the_decay_rates_keep_within_the_published_error_on_a_ring_with_variable
     network = ClosedNetwork(service=[[2.0, 1.0], [1.5, 3.0], last], populations=[5, 10])
     assert network.approximation_error("decay") < 0.15
     assert_allclose(network.mean_queue_lengths().sum(axis=0), [5, 10])
+
+
+def test_the_decay_throughputs_of_a_lone_server_fill_it_exactly():
+    network = ClosedNetwork(service=[[1, 2]], populations=[2, 2])
+    assert_allclose([network.throughputs(), network.throughputs("exact")], 2 / 3, rtol=1e-9)
 
 
 def test_network_refusals():

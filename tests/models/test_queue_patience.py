@@ -140,3 +140,8 @@ def test_the_sojourn_of_a_qbd_matches_the_queue_with_correlated_service():
 def test_refusals(keywords, given, message):
     with pytest.raises(fq.ModelError, match=message):
         Queue(**{"arrivals": 1, "service": 2} | keywords).waiting_time(given)
+
+
+def test_a_line_too_long_to_list_is_not_called_unstable():
+    with pytest.raises(fq.ConvergenceError, match="stable, but about 1e"):
+        Queue(arrivals=2, service=1, patience=1e-9).abandonment_probability()

@@ -41,13 +41,17 @@ def mean_values(demands: Array, populations: Array, fcfs: tuple[Array, Array] | 
     lengths = demands / demands.sum(axis=0) * populations
     visits, means = (demands, 1.0) if fcfs is None else fcfs
     for step in range(1, _MOST_SWEEPS):
-        work = lengths * means
-        times = demands + visits * (work.sum(axis=1, keepdims=True) - work / populations)
+        times = _residences(demands, populations, visits, lengths * means)
         rates = populations / times.sum(axis=0)
         lengths, change = times * rates, float(np.abs((times * rates - lengths) / populations).max())
         if change < 1e-10:
             return Estimate(lengths, rates, step, change)
     raise ConvergenceError(f"mean value analysis has not settled after {_MOST_SWEEPS:,} sweeps")
+
+
+def _residences(demands: Array, populations: Array, visits: Array, work: Array) -> Array:
+    """The time that a job spends at each node, if it finds the mean `work` there less its own share."""
+    return demands + visits * (work.sum(axis=1, keepdims=True) - work / populations)
 
 
 def decay_rate_approximation(network: Network) -> Estimate:
@@ -80,7 +84,9 @@ def decay_rate_approximation(network: Network) -> Estimate:
         if not search.success:
             raise ConvergenceError('the search for consistent throughputs has not settled: use method="amva-fcfs"')
         point, steps, best = search.x, steps + search.nfev, fitted(search.x, mixes)
-    return best._replace(steps=steps)
+    # The product form's demands are not the real ones, so its throughputs can be far too large.
+    times = _residences(network.demands, network.populations, network.visits, best.lengths * means)
+    return best._replace(rates=network.populations / times.sum(axis=0), steps=steps)
 
 
 def _decay_rates(network: Network, rates: Array, node: int, mix: Array) -> Array:

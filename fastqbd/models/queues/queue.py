@@ -15,7 +15,7 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.level import LevelDistribution, seen_at_events
 from fastqbd.distributions.phase_type import PH
-from fastqbd.errors import ModelError, UnstableError
+from fastqbd.errors import ConvergenceError, ModelError, UnstableError
 from fastqbd.models.queues.outcomes import OUTCOMES, RAREST, Outcome, joint_time, time_given
 from fastqbd.models.queues.parameters import CRITICAL_LOAD, as_service, patience_rate
 from fastqbd.models.queues.queue_blocks import QueueBlocks
@@ -180,7 +180,16 @@ class Queue:
         self._require_stable()
         if (key := _key(options)) not in self._laws:
             exact: dict[str, Any] = {} if "representation" in options else {"accuracy": "entrywise"}
-            self._laws[key] = self.process.stationary(**exact | options)
+            try:
+                self._laws[key] = self.process.stationary(**exact | options)
+            except UnstableError:
+                if not self._endless:
+                    raise
+                waiting = self.arrivals.rate * (1 - 1 / self.load) / self.patience
+                raise ConvergenceError(
+                    f"the queue is stable, but about {waiting:.3g} customers wait, which is past the limit on levels. "
+                    "Check that patience is a rate, raise max_levels, or give a capacity."
+                ) from None
         return self._laws[key]
 
     def _stay(self, with_service: bool, options: dict[str, Any]) -> tuple[Parts, Array]:

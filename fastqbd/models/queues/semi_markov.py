@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.markov_renewal import as_markov_renewal
-from fastqbd.distributions.matrix_exponential import ME
 from fastqbd.errors import ModelError
 from fastqbd.fluid.lindley import Lindley
 from fastqbd.fluid.returns import METHODS
@@ -46,7 +45,7 @@ class SemiMarkovQueue:
         rates = engine.rates - np.diag(engine.rates.diagonal())
         return None if engine.signed else FluidQueue(generator=rates, drift=drift, fill_diagonal=True)
 
-    def waiting_time(self, *, method: str = "auto", tol: float = 1e-12) -> AbsorptionTime | ME:
+    def waiting_time(self, *, method: str = "auto", tol: float = 1e-12) -> ContinuousDistribution:
         """The time from a customer's arrival to the start of service.
 
         ``"doubling"`` gives a phase-type law that is right in each entry, and needs the rates of Markov chains.
@@ -54,7 +53,7 @@ class SemiMarkovQueue:
         """
         return self._time(False, method, tol)
 
-    def sojourn_time(self, *, method: str = "auto", tol: float = 1e-12) -> AbsorptionTime | ME:
+    def sojourn_time(self, *, method: str = "auto", tol: float = 1e-12) -> ContinuousDistribution:
         """The time from a customer's arrival to the end of service. The options are those of `waiting_time`."""
         return self._time(True, method, tol)
 
@@ -68,7 +67,7 @@ class SemiMarkovQueue:
     def _engine(self) -> Lindley:
         return Lindley(self.arrivals, self.service)
 
-    def _time(self, with_service: bool, method: str, tol: float) -> AbsorptionTime | ME:
+    def _time(self, with_service: bool, method: str, tol: float) -> ContinuousDistribution:
         options = checked_options(tol, "dense", "auto", method, None, METHODS)
         require_stable(self.load, "the queue")
         if method == "doubling" and self._engine.signed:
