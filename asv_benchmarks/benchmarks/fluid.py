@@ -1,6 +1,7 @@
 """Fluid queues, by phases, regimes and method."""
 
 import numpy as np
+from scipy import stats
 
 import fastqbd as fq
 from fastqbd import gallery
@@ -50,3 +51,30 @@ class Regimes:
 
     def time_stationary(self, shape, method):
         return fq.MultiRegimeFluidQueue(**self.model).stationary(method=method)
+
+
+class Brownian:
+    params = ([4, 200], [None, 5.0])
+    param_names = ("phases", "capacity")
+
+    def setup(self, phases, capacity):
+        self.model = gallery.fluid(phases) | {"variance": np.linspace(0.5, 1.5, phases), "capacity": capacity}
+        self.time_stationary(phases, capacity)
+
+    def time_stationary(self, phases, capacity):
+        fq.FluidQueue(**self.model).stationary().cdf(2.0)
+
+
+class Risk:
+    def setup(self):
+        self.claims = fq.PH.erlang(10, 10.0)
+        self.arrivals = fq.MAP.mmpp(gallery.fluid(5)["generator"], np.linspace(0.5, 1.5, 5))
+        self.time_parisian_ruin()
+
+    def time_parisian_ruin(self):
+        model = fq.models.MarkovAdditiveRisk(arrivals=self.arrivals, claims=self.claims, premium=1.2, variance=0.5)
+        model.parisian_ruin_probability(np.linspace(0, 100, 1000), fq.PH.erlang(10, 10.0))
+
+    def time_renewal_ruin(self):
+        model = fq.models.SparreAndersenRisk(gaps=stats.lognorm(0.8), claims=fq.PH.erlang(50, 50.0), premium=1.0)
+        model.ruin_probability(np.linspace(0, 100, 1000))

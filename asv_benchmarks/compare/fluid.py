@@ -65,6 +65,21 @@ def regimes_contest(phases, count):
     )
 
 
+def brownian_contest(phases):
+    """A finite buffer, since the peer takes no other."""
+    model = gallery.fluid(phases) | {"variance": np.linspace(0.5, 1.5, phases), "capacity": 5.0}
+    exact = fq.FluidQueue(**model).stationary(accuracy="entrywise").cdf(2.0)
+    matrices = [model["generator"]], [np.diag(model["drift"])], [np.diag(model["variance"])]
+
+    def peer():
+        law = ldfluid.SecondOrderLevelDependentFluidSolve(*matrices, [5.0])
+        return np.sum(ldfluid.LevelDependentFluidStationaryDistr(*law, [5.0], "cdf", [2.0]))
+
+    return Contest(
+        lambda: fq.FluidQueue(**model).stationary().cdf(2.0), {"BuTools": peer}, lambda cdf: abs(cdf / exact - 1)
+    )
+
+
 def sources_seconds(count):
     fq.FluidQueue(**gallery.sources(600)).stationary().sf(0)
     model = gallery.sources(count)
@@ -97,4 +112,5 @@ ROWS = [
         for phases, count, target in ((4, 3, 4), (20, 100, 30), (100, 20, 3))
     ),
     Goal("stationary law, regimes, 20 by 1,000", linear_regimes),
+    *(Row(f"stationary law, Brownian, {phases} phases", 2, partial(brownian_contest, phases)) for phases in (4, 200)),
 ]

@@ -16,6 +16,7 @@ from fastqbd.distributions.origin import Repeatable
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
+from fastqbd.fluid.brownian_crossing import brownian_crossing
 from fastqbd.fluid.crossing import Climb, crossing
 from fastqbd.fluid.rates import drift_classes
 from fastqbd.report import Report
@@ -42,18 +43,22 @@ class FluidPassage(Repeatable, ContinuousDistribution):
             None if part is None else part[np.ix_(kept, kept)] for part in (climb.generator, climb.floor)
         )
         assert generator is not None
-        self._climb = climb = climb._replace(generator=generator, drift=climb.drift[kept], floor=floor)
+        names = ("drift", "variance", "stickiness", "clock")
+        vectors = {name: vector[kept] for name in names if (vector := getattr(climb, name)) is not None}
+        self._climb = climb = climb._replace(generator=generator, floor=floor, **vectors)
+        self._noisy = np.zeros(len(kept), bool) if climb.variance is None else climb.variance > 0
         self._start, self._given = start[kept], 1.0
         self._errors: dict[tuple[bool, float], float] = {}
 
-        drifts = [found.drift for found in drift_classes(generator, climb.drift) if found.traffic]
+        moving = self._noisy | (climb.drift != 0)
+        drifts = [found.drift for found in drift_classes(generator, climb.drift) if moving[found.states].any()]
         endless = climb.depth == math.inf
         self._null = endless and 0 in drifts
         try:
-            ends = self._start @ crossing(climb, np.zeros(1))[0, 0]
+            ends = self._start @ _crossing(climb, np.zeros(1))[0, 0]
         except SingularBlockError:
             raise ConvergenceError("the chance of reaching the target in one attempt is below 1e-308") from None
-        frozen = not reachable(generator.T, climb.drift != 0).all()
+        frozen = not reachable(generator.T, moving).all()
         certain = ends[-1] == 0 or (endless and min(drifts, default=0) >= 0 and not frozen)
         self._hits, self._missing = (ends[:-1] / ends[:-1].sum(), 0.0) if certain else (ends[:-1], float(ends[-1]))
         self.report = Report("dense", "doubling and inversion", 1, abs(ends.sum() - 1), 0.0, "normwise")
@@ -94,7 +99,7 @@ class FluidPassage(Repeatable, ContinuousDistribution):
             raise ModelError(f"the transform diverges at s = {s}, which lies to the left of its pole")
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                value = (self._start @ crossing(self._climb, np.array([s if s.imag else s.real]))[0, 0])[:-1].sum()
+                value = (self._start @ _crossing(self._climb, np.array([s if s.imag else s.real]))[0, 0])[:-1].sum()
         except SingularBlockError:
             if s.imag:
                 raise ConvergenceError(f"the transform could not be computed at s = {s}") from None
@@ -107,7 +112,7 @@ class FluidPassage(Repeatable, ContinuousDistribution):
     def _finite_moment(self, order: int) -> tuple[float, int]:
         exponent = math.frexp(self._rough_mean * order)[1]
         memory.require(400 * (order + 1) * len(self._kept) ** 2, f"Moment {order} of this passage time")
-        series = self._start @ crossing(self._climb, np.zeros(1), order, math.ldexp(1.0, exponent))[0, order]
+        series = self._start @ _crossing(self._climb, np.zeros(1), order, math.ldexp(1.0, exponent))[0, order]
         factorial = math.factorial(order)
         bits = factorial.bit_length()
         return float(series[:-1].sum()) / self._given * (factorial / 2**bits), exponent * order + bits
@@ -116,20 +121,22 @@ class FluidPassage(Repeatable, ContinuousDistribution):
     def _rough_mean(self) -> float:
         """The mean given success or, where there is none, the time at full speed."""
         if self._null:
-            return self._shortest
-        return float((self._start @ crossing(self._climb, np.zeros(1), 1)[0, 1])[:-1].sum() / self._hits.sum())
+            spread = 0.0 if self._climb.variance is None else self._climb.variance.max()
+            return self._shortest or self._climb.distance**2 / (spread or 1.0) or 1.0
+        return float((self._start @ _crossing(self._climb, np.zeros(1), 1)[0, 1])[:-1].sum() / self._hits.sum())
 
     @cached_property
     def _shortest(self) -> float:
-        return self._climb.distance / (self._climb.drift.max(initial=0.0) or 1.0)
+        climb = self._climb
+        return climb.distance / (climb.drift.max(initial=0.0) or 1.0) if climb.variance is None else 0.0
 
     @cached_property
     def _straight(self) -> list[tuple[float, Array]]:
         """For each speed, the time of going straight to the target, and the chance of that by the last phase."""
         generator, drift, distance = self._climb[:3]
-        atoms = []
+        atoms = [] if distance else [(0.0, self._start * self._noisy)]
         for speed in np.unique(drift[drift > 0]).tolist():
-            same, chances = drift == speed, np.zeros(len(drift))
+            same, chances = (drift == speed) & ~self._noisy, np.zeros(len(drift))
             if self._start[same].any():
                 walk = Propagator(
                     self._start[same], generator[np.ix_(same, same)], generator[same][:, ~same].sum(axis=1)
@@ -139,7 +146,7 @@ class FluidPassage(Repeatable, ContinuousDistribution):
         return atoms
 
     def _atoms(self) -> list[tuple[float, float]]:
-        return [(place, chances.sum() / self._given) for place, chances in self._straight]
+        return [(place, chances.sum() / self._given) for place, chances in self._straight if place]
 
     def _inverted(self, x: Array, cumulative: bool) -> Array:
         """The density, or the distribution function, by phase. Atoms and the shortest time are taken out first."""
@@ -147,8 +154,10 @@ class FluidPassage(Repeatable, ContinuousDistribution):
 
         def transform(s: Array) -> Array:
             parts = np.array_split(s, -(-len(s) * len(self._kept) ** 2 // _BATCH_ENTRIES))
-            lag = shortest / climb.distance
-            values = np.concatenate([self._start @ crossing(climb, part, lag=lag)[:, 0] for part in parts if len(part)])
+            lag = shortest and shortest / climb.distance
+            values = np.concatenate(
+                [self._start @ _crossing(climb, part, lag=lag)[:, 0] for part in parts if len(part)]
+            )
             smooth = values[:, :-1] - sum(np.outer(np.exp(s * (shortest - at)), mass) for at, mass in self._straight)
             return smooth / s[:, None] if cumulative else smooth
 
@@ -198,3 +207,9 @@ class FluidPassage(Repeatable, ContinuousDistribution):
 
     def _typical(self) -> float:
         return self._rough_mean
+
+
+def _crossing(climb: Climb, s: Array, order: int = 0, unit: float = 1.0, lag: float = 0.0) -> Array:
+    if climb.variance is None:
+        return crossing(climb, s, order, unit, lag)
+    return brownian_crossing(climb, s, order, unit)

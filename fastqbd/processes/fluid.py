@@ -14,6 +14,9 @@ from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.fluid import Density, FluidDistribution
 from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.fluid import brownian
+from fastqbd.fluid.brownian_returns import BrownianReturns
+from fastqbd.fluid.embedding import Noise
 from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
 from fastqbd.fluid.recurrence import unstable
 from fastqbd.fluid.returns import METHODS, check_method
@@ -24,6 +27,7 @@ from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options, checked_options
 from fastqbd.processes import fluid_input
 from fastqbd.processes.chain_states import StateIndex
+from fastqbd.processes.fluid_noise import checked_noise
 from fastqbd.processes.rows import check_flags
 from fastqbd.qbd.drift import PhaseClass, recurrence
 from fastqbd.qbd.solver import unit_scale
@@ -38,9 +42,15 @@ class FluidQueue:
     ----------
     generator : of the phase: an array, nested lists or a SciPy sparse matrix. All input is checked and copied.
     drift : one number for each phase, in any order of signs, zeros included.
+    variance : one number for each phase, zeros included. It makes the level a Markov-modulated Brownian motion.
     inflow, outflow : in place of `drift`, the rates at which fluid comes and can leave: a number, or one a phase.
     capacity : the top of the buffer. What does not fit is lost.
     boundary_generator : the generator while the buffer is empty. By default, `generator`.
+    boundary, top_boundary : what a phase with a variance does at 0 and at the capacity: ``"reflecting"``, the default;
+        ``"absorbing"``, to stay until the phase changes; or a stickiness, the atom there over the density beside it,
+        as a number or one for each phase.
+    control : two stochastic matrices. The first changes the phase when the level first reaches 0 after the top, and the
+        second when it first reaches the top after 0.
     fill_diagonal : compute the generators' diagonals from the other entries.
 
     Raises
@@ -60,10 +70,14 @@ class FluidQueue:
         *,
         generator: Any,
         drift: Any = None,
+        variance: Any = None,
         inflow: Any = None,
         outflow: Any = None,
         capacity: float | None = None,
         boundary_generator: Any = None,
+        boundary: Any = None,
+        top_boundary: Any = None,
+        control: Any = None,
         fill_diagonal: bool = False,
     ) -> None:
         check_flags(None, fill_diagonal)
@@ -85,6 +99,9 @@ class FluidQueue:
         if boundary_generator is not None:
             size = len(self._drift)
             self._boundary = fluid_input.checked_generator(boundary_generator, "boundary_generator", fill, size)
+        self._noise: Noise | None = None
+        if not (variance is boundary is top_boundary is control is None):
+            self._noise = checked_noise(variance, boundary, top_boundary, control, len(self._drift), self._capacity)
         self._solved: dict[tuple[object, ...], Returns] = {}
 
     @property
@@ -111,13 +128,16 @@ class FluidQueue:
     ) -> FluidSolution:
         """The matrices ``Psi``, ``Psi_hat``, ``K`` and ``U``, stable or not. They ignore the capacity.
 
+        With a variance, ``U`` is on the phases that fall or have one, and so are the columns of ``Psi``, whose rows are
+        the other phases of positive drift. ``K`` is on the phases that rise or have a variance.
+
         Parameters
         ----------
         tol : the error allowed, relative to each entry or to the largest, as ``report.accuracy`` says.
         representation : ``"dense"``, ``"banded"`` or ``"hierarchical"``; ``"auto"`` picks by size, band and rank.
         accuracy : ``"entrywise"`` is delivered, on dense phases, or raises.
         method : ``"doubling"``, the default, which on structured blocks is the cyclic reduction that it equals; or
-            ``"schur"``, which loses tiny entries.
+            ``"schur"``, which loses tiny entries. With a variance, ``"auto"`` tries cyclic reduction first.
         progress : whether to draw a bar. By default a long solve draws one on a terminal.
 
         Raises
@@ -155,9 +175,18 @@ class FluidQueue:
         """
         if self._capacity == math.inf:
             raise ModelError("loss_fraction needs a capacity: without one, nothing is lost")
-        law, excess = self.stationary(**options), np.maximum(self._drift, 0.0)
-        lost = law.atom(self._capacity) @ excess
-        return float(lost and lost / (law.phases() @ (excess if self._flows is None else self._flows[0])))
+        law = self.stationary(**options)
+        lost = self._lost(law)
+        inflow = law.phases() @ (np.maximum(self._drift, 0.0) if self._flows is None else self._flows[0])
+        if lost and not inflow:
+            raise ModelError("no drift is positive, so there is no inflow: give inflow= and outflow=, or use loss_rate")
+        return float(lost and lost / inflow)
+
+    def loss_rate(self, **options: Any) -> float:
+        """The fluid that a full buffer loses in a unit of time. `options` are those of `stationary`."""
+        if self._capacity == math.inf:
+            raise ModelError("loss_rate needs a capacity: without one, nothing is lost")
+        return self._lost(self.stationary(**options))
 
     def sojourn_time(self, *, tol: float = 1e-12, progress: bool | None = None) -> AbsorptionTime | FluidDistribution:
         """The time that a drop of the inflow spends in the buffer, first in first out.
@@ -166,6 +195,8 @@ class FluidQueue:
         order is the number of phases times the number that rise. With a capacity it is that of an admitted drop, and
         `outflow` must be the same in every phase.
         """
+        if self._noise is not None:
+            raise ModelError("sojourn_time follows drops of fluid, so it takes neither a variance nor control")
         if self._flows is None:
             raise ModelError("sojourn_time needs inflow= and outflow= in place of drift=, which gives only their gap")
         (inflow, outflow), bounded = self._flows, self._capacity < math.inf
@@ -205,7 +236,8 @@ class FluidQueue:
         checked_options(tol, representation, accuracy, method, progress, ("auto", "doubling"))
         if representation not in ("auto", "dense") or accuracy == "entrywise":
             raise ModelError("a fluid passage time is dense, and its distribution function is only normwise")
-        law = first_passage(self._generator, self._drift, self._boundary, self._capacity, start, target, taboo)
+        model = self._generator, self._drift, self._boundary, self._capacity
+        law = first_passage(*model, start, target, taboo, self._noise)
         if isinstance(law, Repeatable):
             begin = [float(start[0]), StateIndex(len(self._drift)).law(start[1])]
             avoided = None if taboo is None else float(taboo)
@@ -217,7 +249,11 @@ class FluidQueue:
         speeds = dict(zip(("inflow", "outflow"), self._flows, strict=True)) if self._flows else {"drift": self._drift}
         rates = {"generator": self._generator, "boundary_generator": self._boundary, "fill_diagonal": True}
         capacity = self._capacity if self._capacity < math.inf else None
-        return "model", {"name": "FluidQueue", "parameters": rates | speeds | {"capacity": capacity}}
+        parameters: dict[str, Any] = rates | speeds | {"capacity": capacity}
+        if noise := self._noise:
+            parameters |= {"variance": noise.variance, "boundary": noise.bottom, "control": noise.control}
+            parameters["top_boundary"] = noise.top if capacity else None
+        return "model", {"name": "FluidQueue", "parameters": parameters}
 
     def __repr__(self) -> str:
         phases = self._classes[0]
@@ -225,14 +261,26 @@ class FluidQueue:
         rise, fall = (phases.law @ flow[phases.states] for flow in flows)
         load = f", load {rise / fall:.6g}" if fall else ""
         capacity = f", capacity {self._capacity:g}" if self._capacity < math.inf else ""
+        noisy = f", {np.count_nonzero(self._noise.variance):,} Brownian" if self._noise else ""
         return (
-            f"<FluidQueue: {len(self._drift):,} phases ({np.count_nonzero(self._drift > 0):,} rising), "
+            f"<FluidQueue: {len(self._drift):,} phases ({np.count_nonzero(self._drift > 0):,} rising{noisy}), "
             f"mean drift {phases.drift:.6g}{load}{capacity}>"
         )
 
     @cached_property
     def _classes(self) -> list[PhaseClass]:
         return drift_classes(self._generator, self._drift)
+
+    def _lost(self, law: FluidDistribution) -> float:
+        """What the drifts bring to a full buffer, and what it takes to push Brownian motion back."""
+        lost = law.atom(self._capacity) @ np.maximum(self._drift, 0.0)
+        return float(lost + law.pdf(self._capacity, by_phase=True) @ self._noise.variance / 2 if self._noise else lost)
+
+    def _brownian_generator(self, options: Options) -> Array:
+        if options.representation not in ("auto", "dense") or options.method == "schur":
+            raise ModelError('a variance or control needs dense blocks, and the method "auto" or "doubling"')
+        require_room(1, len(self._drift))
+        return dense(self._generator)
 
     def _is_structured(self, options: Options) -> bool:
         if options.representation == "auto":
@@ -254,19 +302,26 @@ class FluidQueue:
         key = options[:4], reverse
         if key not in self._solved:
             for found in self._classes:
-                if not found.traffic:
+                if not (found.traffic or (self._noise and self._noise.variance[found.states].any())):
                     raise frozen(found.states[0])
             drift = -self._drift if reverse else self._drift
-            if self._is_structured(options):
+            recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
+            if self._noise:
+                generator = self._brownian_generator(options)
+                self._solved[key] = BrownianReturns(generator, drift, self._noise.variance, recurrent, options)
+            elif self._is_structured(options):
                 self._solved[key] = StructuredReturns(self._generator, drift, options)
             else:
                 require_room(1, len(drift))
                 moving = moving_phases(dense(self._generator), drift, np.ones(len(drift), bool))
-                recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
                 self._solved[key] = DenseReturns(moving, recurrent, options)
         return self._solved[key]
 
     def _law(self, options: Options) -> FluidDistribution:
+        if self._noise:
+            generator = self._brownian_generator(options)
+            floor = generator if self._boundary is None else dense(self._boundary)
+            return brownian.stationary(generator, floor, self._drift, self._noise, self._capacity, options)
         if self._capacity == math.inf and self._is_structured(options) and len(self._classes) == 1:
             if self.mean_drift >= 0:
                 raise unstable(self.mean_drift, int(self._classes[0].states[0]))

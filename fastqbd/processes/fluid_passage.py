@@ -10,12 +10,20 @@ from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.errors import ModelError
 from fastqbd.fluid.crossing import Climb
+from fastqbd.fluid.embedding import Noise
 from fastqbd.fluid.passage import FluidPassage
 from fastqbd.processes.chain_states import StateIndex
 
 
 def first_passage(
-    generator: Matrix, drift: Array, boundary: Matrix | None, capacity: float, start: Any, target: Any, taboo: Any
+    generator: Matrix,
+    drift: Array,
+    boundary: Matrix | None,
+    capacity: float,
+    start: Any,
+    target: Any,
+    taboo: Any,
+    noise: Noise | None = None,
 ) -> FluidPassage | AbsorptionTime:
     """The passage time. One that goes down is a climb of the mirrored queue."""
     if not isinstance(start, tuple | list) or len(start) != 2:
@@ -38,7 +46,12 @@ def first_passage(
         depth, floor = level, rates if boundary is None else dense(boundary)
     else:
         depth, floor = capacity - level, rates if capacity < math.inf else None
-    return FluidPassage(Climb(rates, sign * drift, abs(target - level), depth, floor), phases)
+    climb = Climb(rates, sign * drift, abs(target - level), depth, floor)
+    if noise is not None:
+        if noise.control is not None:
+            raise ModelError("under control the future depends on the last boundary, so a start is not enough")
+        climb = climb._replace(variance=noise.variance, stickiness=noise.bottom if sign > 0 else noise.top)
+    return FluidPassage(climb, phases)
 
 
 def _level(value: Any, name: str, capacity: float) -> float:

@@ -1,0 +1,92 @@
+"""A Markov additive process with phase-type jumps down, as a fluid level that spends no time on its jumps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from fastqbd.blocks.matrices import with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.propagator import Propagator
+from fastqbd.errors import ModelError
+from fastqbd.fluid.brownian_returns import BrownianReturns
+from fastqbd.fluid.crossing import Climb
+from fastqbd.fluid.rates import drift_classes
+from fastqbd.options import Options
+from fastqbd.report import Report
+
+
+class Path(NamedTuple):
+    """The generator without its diagonal, and by phase the drift, the variance, and 1 if time passes or else 0."""
+
+    generator: Array
+    drift: Array
+    variance: Array
+    clock: Array
+
+    def mirrored(self) -> "Path":
+        """The same upside down."""
+        return self._replace(drift=-self.drift)
+
+    def climb(self, distance: float, depth: float = math.inf) -> Climb:
+        """The passage up by `distance`, before a fall by `depth`."""
+        return Climb(self.generator, self.drift, distance, depth, None, self.variance, None, self.clock)
+
+    def killed(self, rates: Array, drift: float) -> "Path":
+        """With one more phase, which is entered at these `rates`, is never left, and has this `drift`."""
+        generator = np.pad(self.generator, (0, 1))
+        generator[:-1, -1] = rates
+        return Path(generator, np.append(self.drift, drift), np.append(self.variance, 0.0), np.append(self.clock, 1.0))
+
+
+class Descent(NamedTuple):
+    """The level first falls by x in the phases `lows` with the chances ``entries @ expm(U x)``."""
+
+    lows: Array
+    entries: Array
+    U: Array
+    certain: bool
+    report: Report
+
+    @classmethod
+    def of(cls, path: Path, options: Options) -> "Descent":
+        """Solve for the new lows of `path`."""
+        certain = drift_classes(path.generator, path.drift)[0].drift <= 0
+        returns = BrownianReturns(*path[:3], certain, options)
+        return cls(returns.lows, returns.entries(), returns.exported_u(), certain, returns.report)
+
+    @property
+    def leaks(self) -> Array:
+        """The rate, per unit of level, at which a low turns out to be the last."""
+        return np.maximum(-self.U.sum(axis=1), 0.0) * (not self.certain)
+
+    def after(self, start: Array, depths: Array) -> Array:
+        """For each of `depths`, the chance of reaching it in each of `lows`, from the phases' probabilities `start`."""
+        return Propagator(start @ self.entries, self.U, self.leaks)(depths)
+
+    def matrix(self, depth: float) -> Array:
+        """`after` from each phase, at one depth."""
+        return self.entries @ np.maximum(expm(self.U * depth), 0.0)
+
+
+def scale_matrix(path: Path, x: Array, discount: float) -> Array:
+    """W at each of `x`: the solution of the backward equation that is 0 below level 0, on the phases that take time."""
+    size, timed, noisy = len(path.drift), np.flatnonzero(path.clock), np.flatnonzero(path.variance)
+    if (still := (path.variance == 0) & (path.drift == 0)).any():
+        raise ModelError(f"there is no scale matrix, since phase {still.argmax()} has neither drift nor variance")
+    # The state is W, and then the derivative of its rows that have a variance.
+    highest, leading = np.arange(size), np.where(path.variance > 0, path.variance / 2, path.drift)
+    highest[noisy] = size + np.arange(len(noisy))
+    slope, start = np.zeros((size + len(noisy),) * 2), np.zeros((size + len(noisy), len(timed)))
+    generator = with_diagonal(path.generator, -path.generator.sum(axis=1) - discount * path.clock)
+    slope[highest, :size] = -generator / leading[:, None]
+    slope[noisy, highest[noisy]], slope[highest[noisy], highest[noisy]] = 1.0, -path.drift[noisy] / leading[noisy]
+    start[highest[timed], np.arange(len(timed))] = 1 / leading[timed]
+    values = np.empty((len(x), len(timed), len(timed)))
+    for k, point in enumerate(x):
+        with np.errstate(over="ignore", invalid="ignore"):
+            values[k] = expm(slope * point)[timed] @ start
+        if not np.isfinite(values[k]).all():
+            raise OverflowError(f"the scale matrix at {point:g} is too large for a double: use two_sided_exit")
+    return values

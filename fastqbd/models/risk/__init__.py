@@ -1,0 +1,1 @@
+"""Insurance risk: the chance, the time and the cost of ruin."""

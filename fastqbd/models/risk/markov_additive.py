@@ -1,0 +1,93 @@
+"""Ordinary and Parisian ruin of a Markov additive reserve (Bladt and Peralta, 2016)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions import checks
+from fastqbd.distributions.arrivals import as_bmap
+from fastqbd.distributions.continuous import plain
+from fastqbd.distributions.phase_type import as_ph
+from fastqbd.errors import ModelError
+from fastqbd.fluid import parisian
+from fastqbd.fluid.additive import Descent
+from fastqbd.fluid.passage import FluidPassage
+from fastqbd.options import checked_options
+from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
+from fastqbd.report import Report
+
+_OPTIONS = checked_options(1e-12, "dense", "auto", "auto", None, ("auto",))
+
+
+class MarkovAdditiveRisk:
+    """An insurer's reserve, whose premiums, volatility and claims depend on the phase of the claims' arrivals.
+
+    Parameters
+    ----------
+    arrivals : a `MAP`, a `PH` for the gaps of a renewal process, or a Poisson rate.
+    claims : the `PH` law of a claim, or its exponential rate; or a table of them, by the phases before and after.
+    premium, variance : what comes in, and its variance, in a unit of time: a number, or one for each phase.
+    initial : the probabilities of the first phase. By default they are the stationary ones.
+
+    Attributes
+    ----------
+    process : the `MarkovAdditive`.
+
+    Examples
+    --------
+    >>> round(MarkovAdditiveRisk(arrivals=1.0, claims=1.0, premium=2.0).ruin_probability(0), 12)
+    0.5
+    """
+
+    def __init__(self, *, arrivals: Any, claims: Any, premium: Any, variance: Any = 0.0, initial: Any = None) -> None:
+        law = as_bmap(arrivals, "arrivals").phases()
+        premiums = checks.nonnegative_vector(premium, "premium", len(law), positive=True)
+        self.process = MarkovAdditive(arrivals=arrivals, jumps=claims, drift=premiums, variance=variance)
+        start = law if initial is None else checks.probability_vector(initial, "initial", len(law))
+        self._start = np.pad(start, (0, len(self.process.path.drift) - len(law)))
+        self._income = float(law @ premiums)
+
+    @property
+    def load(self) -> float:
+        """The claims over the premiums, in the long run. From 1 on, ruin is certain."""
+        return 1 - self.process.mean_drift / self._income
+
+    @property
+    def report(self) -> Report:
+        """How the law of the reserve's new lows was found."""
+        return self._descent.report
+
+    def ruin_probability(self, reserve: Any = 0.0) -> Any:
+        """The chance of ever falling below 0, from a `reserve` or from each of an array of them."""
+        return self._chance(nonnegative(reserve, "reserve"), np.ones(len(self._descent.lows)))
+
+    def ruin_time(self, reserve: float) -> FluidPassage:
+        """The law of the time of ruin: ``cdf(t)`` is the chance of ruin by t, and ``laplace(q)`` its transform."""
+        return FluidPassage(self.process.path.mirrored().climb(nonnegative_number(reserve, "reserve")), self._start)
+
+    def parisian_ruin_probability(self, reserve: Any, clock: Any, margin: float = 0.0) -> Any:
+        """The chance that some stay below 0 outlasts its own copy of `clock`, a `PH` or an exponential rate.
+
+        A clock starts when the reserve falls below ``-margin``, and stops when it is back at 0.
+        """
+        levels, margin = nonnegative(reserve, "reserve"), nonnegative_number(margin, "margin")
+        if (grace := as_ph(clock, "clock")).atom > 1e-10:
+            raise ModelError(f"clock has an atom of {grace.atom:.6g} at 0, but each stay must be given some time")
+        if self._descent.certain:
+            return plain(np.ones(levels.shape))
+        failures = parisian.failures(self.process.path, self._descent, grace, margin, _OPTIONS)
+        return self._chance(levels + margin, failures)
+
+    def __repr__(self) -> str:
+        return f"<MarkovAdditiveRisk: {self.process.phases:,} phases, load {self.load:.6g}>"
+
+    @cached_property
+    def _descent(self) -> Descent:
+        return Descent.of(self.process.path, _OPTIONS)
+
+    def _chance(self, levels: Array, failures: Array) -> Any:
+        if self._descent.certain:
+            return plain(np.ones(levels.shape))
+        return plain(np.minimum(self._descent.after(self._start, levels.ravel()) @ failures, 1.0).reshape(levels.shape))

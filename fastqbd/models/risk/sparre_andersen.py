@@ -1,0 +1,139 @@
+"""Renewal risk with claims that depend on the gap before them (Avram, Pistorius, Badescu and Rabehasaina, 2016)."""
+
+import numbers
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastqbd.blocks.dense import Dense
+from fastqbd.blocks.matrices import as_array, dense
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions import checks
+from fastqbd.distributions.continuous import plain
+from fastqbd.distributions.phase_type import PH, as_ph
+from fastqbd.distributions.propagator import Propagator
+from fastqbd.errors import ModelError
+from fastqbd.fluid import ladder_heights as ladder
+from fastqbd.processes.additive import nonnegative, nonnegative_number
+from fastqbd.report import Report
+
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+class SparreAndersenRisk:
+    """A reserve that grows at the rate `premium`, where the pairs of a gap and the claim after it are independent.
+
+    Parameters
+    ----------
+    claims : the `PH` law of a claim, or its exponential rate.
+    premium : what comes in, in a unit of time.
+    gaps : the law of the time between claims: a `PH`, a Poisson rate, or a frozen continuous law of ``scipy.stats``.
+    period : in place of `gaps`, a fixed time between claims.
+    dependence : the probabilities of a claim's first phase, in place of ``claims.initial``. For phase-type gaps it is a
+        matrix, with a row for each phase in which a gap can end. For others it is a function of the gap's length.
+
+    Examples
+    --------
+    >>> round(SparreAndersenRisk(gaps=1.0, claims=1.0, premium=2.0).ruin_probability(0), 12)
+    0.5
+    """
+
+    def __init__(
+        self, *, claims: Any, premium: float, gaps: Any = None, period: float | None = None, dependence: Any = None
+    ) -> None:
+        self._claims, self._premium = as_ph(claims, "claims"), checks.positive_number(premium, "premium")
+        size = len(self._claims.initial)
+        if (gaps is None) == (period is None):
+            raise ModelError("give either gaps or period")
+        if self._claims.atom > 1e-10:
+            raise ModelError(f"claims has an atom of {self._claims.atom:.6g} at 0: lengthen the gaps instead")
+        if isinstance(gaps, PH | numbers.Number):
+            if (law := as_ph(gaps, "gaps")).atom > 1e-10:
+                raise ModelError(f"gaps has an atom of {law.atom:.6g} at 0: merge the claims that coincide instead")
+            shape = len(law.initial), size
+            rows = np.broadcast_to(self._claims.initial, shape) if dependence is None else dependence
+            if callable(rows) or as_array(rows, "dependence").shape != shape:
+                raise ModelError(f"dependence must be a matrix of the gaps' {shape[0]} phases by the claims' {size}")
+            starts = np.array([checks.probability_vector(row, "a row of dependence") for row in rows])
+            self._terms, self._gap = ladder.phase_type_terms(law, starts), law.mean()
+        else:
+            if not (dependence is None or callable(dependence)):
+                raise ModelError("unless the gaps are phase-type, dependence must be a function of a gap's length")
+
+            def start(gap: float) -> Array:
+                law = self._claims.initial if dependence is None else dependence(gap)
+                return checks.probability_vector(law, "the value of dependence", size)
+
+            if gaps is None:
+                self._gap = checks.positive_number(period, "period")
+                self._terms = ladder.fixed_terms(self._gap, start)
+            elif all(hasattr(gaps, name) for name in ("pdf", "ppf", "isf")) and gaps.ppf(0) >= 0 and gaps.mean() > 0:
+                self._terms, self._gap = ladder.integrated_terms(gaps, start), float(gaps.mean())
+            else:
+                raise ModelError(f"gaps must be a PH, a rate, or a continuous law of positive times, not {gaps!r}")
+        self._solved: dict[float, ladder.Heights] = {}
+
+    @cached_property
+    def load(self) -> float:
+        """The mean claim over the premiums of a mean gap. From 1 on, ruin is certain."""
+        load = float(self._terms(0.0, 0.0, 1)[0][0] @ self._remainders) / (self._premium * self._gap)
+        return 1.0 if abs(load - 1) <= _ROUNDING else load
+
+    @property
+    def report(self) -> Report:
+        """How the fixed point was found, with no discount. The ``noise_floor`` is the bounds' gap at reserve 0."""
+        return self._heights(0.0).report if self.load < 1 else Report("dense", "certain ruin", 0, 0.0, 0.0, "entrywise")
+
+    def ruin_probability(self, reserve: Any = 0.0) -> Any:
+        """The chance of ever falling below 0, from a `reserve` or from each of an array of them."""
+        return self.ruin_transform(reserve, 0.0)
+
+    def ruin_transform(self, reserve: Any, discount: float) -> Any:
+        """E[exp(-discount T); T < inf] for the time T of ruin. It is the middle of `ruin_bounds`."""
+        lower, upper = self.ruin_bounds(reserve, discount)
+        return (lower + upper) / 2
+
+    def ruin_bounds(self, reserve: Any = 0.0, discount: float = 0.0) -> tuple[Any, Any]:
+        """Values below and above `ruin_transform`, which allow for the terms left out and for quadrature."""
+        levels, rate = nonnegative(reserve, "reserve"), nonnegative_number(discount, "discount")
+        if not rate and self.load >= 1:
+            return plain(np.ones(levels.shape)), plain(np.ones(levels.shape))
+        lower, upper = (np.minimum(self._at_ruin(rho, levels).sum(axis=-1), 1.0) for rho in self._heights(rate)[:2])
+        return plain(lower), plain(upper)
+
+    def bailout_cost(self, reserve: Any, discount: float = 0.0, unit_cost: float = 1.0, fixed_cost: float = 0.0) -> Any:
+        """The mean discounted cost of restoring the reserve to 0 at every ruin.
+
+        Each bailout costs `fixed_cost`, and `unit_cost` times the deficit.
+        """
+        levels, rate = nonnegative(reserve, "reserve"), nonnegative_number(discount, "discount")
+        costs = nonnegative_number(unit_cost, "unit_cost") * self._remainders
+        costs += nonnegative_number(fixed_cost, "fixed_cost")
+        if not rate and self.load >= 1:
+            return plain(np.full(levels.shape, np.inf if costs.any() else 0.0))
+        rho = np.mean(self._heights(rate)[:2], axis=0)
+        return plain(np.asarray(self._at_ruin(rho, levels) @ (costs + rho @ costs / (1 - rho.sum()))))
+
+    def __repr__(self) -> str:
+        return f"<SparreAndersenRisk: claims of {len(self._claims.initial):,} phases, load {self.load:.6g}>"
+
+    @cached_property
+    def _remainders(self) -> Array:
+        """The mean of what is left of a claim, in each phase."""
+        return (
+            Dense(dense(self._claims.generator))
+            .factor(np.array(self._claims.exits))
+            .solve(np.ones_like(self._claims.exits))
+        )
+
+    def _heights(self, discount: float) -> ladder.Heights:
+        if discount not in self._solved:
+            self._solved[discount] = ladder.ladder_heights(self._terms, self._claims, self._premium, discount)
+        return self._solved[discount]
+
+    def _at_ruin(self, rho: Array, levels: Array) -> Array:
+        """The discounted chance of ruin, by the phase of the claim as it passes 0."""
+        exits = self._claims.exits
+        walk = Propagator(rho, dense(self._claims.generator) + np.outer(exits, rho), exits * max(1 - rho.sum(), 0.0))
+        return walk(levels.ravel()).reshape(*levels.shape, len(rho))

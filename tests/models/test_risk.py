@@ -1,0 +1,106 @@
+"""Ruin against closed forms and simulation, and the two models against each other."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import fastqbd as fq
+from fastqbd.models import MarkovAdditiveRisk, SparreAndersenRisk
+
+CLAIMS = fq.PH([0.3, 0.7], [[-0.5, 0], [0, -3]])
+ERLANG = fq.PH([1, 0], [[-2, 2], [0, -2]])
+RESERVES = np.array([0, 1, 300])
+
+
+def both(premium):
+    yield MarkovAdditiveRisk(arrivals=1.0, claims=1.0, premium=premium)
+    yield SparreAndersenRisk(gaps=1.0, claims=1.0, premium=premium)
+
+
+def test_cramer_lundberg_and_certain_ruin():
+    for model in both(2.0):
+        assert_allclose(model.ruin_probability(RESERVES), 0.5 * np.exp(-RESERVES / 2), rtol=1e-11)
+        assert_allclose(model.load, 0.5)
+    for model in (*both(1.0), *both(0.5)):
+        assert model.ruin_probability(50) == 1
+    assert next(both(0.5)).parisian_ruin_probability(5, 1.0) == 1
+    assert_allclose(next(both(0.5)).ruin_time(3).mean(), 8, rtol=1e-10)
+
+
+@pytest.mark.parametrize("premium", [0.5, 1.5])
+@pytest.mark.parametrize("gaps", [ERLANG, stats.gamma(2, scale=0.5)])
+def test_the_models_agree_on_renewal_claims(gaps, premium):
+    exact = MarkovAdditiveRisk(arrivals=ERLANG, claims=CLAIMS, premium=premium, initial=[1, 0]).ruin_time(4)
+    model = SparreAndersenRisk(gaps=gaps, claims=CLAIMS, premium=premium)
+    lower, upper = model.ruin_bounds(4, 0.1)
+    assert lower <= exact.laplace(0.1) <= upper <= lower * (1 + 1e-10)
+    assert_allclose(model.ruin_probability(4), exact.probability, rtol=1e-10)
+
+
+def test_fixed_gaps_and_the_cost_of_bailouts():
+    model = SparreAndersenRisk(period=1.0, claims=1.0, premium=2.0)
+    root = optimize.brentq(lambda x: x - math.exp(-2 * (1 - x)), 0, 0.9, xtol=1e-15)
+    assert_allclose(model.ruin_probability(3), root * math.exp(-3 * (1 - root)), rtol=1e-11)
+    # Bailouts add up to the deepest deficit of the reserve left alone.
+    assert_allclose(model.bailout_cost(3), model.ruin_probability(3) / (1 - root), rtol=1e-11)
+
+
+def test_dependent_claims_against_simulation():
+    rng, gaps = np.random.default_rng(0), stats.lognorm(0.8)
+    model = SparreAndersenRisk(
+        gaps=gaps, claims=CLAIMS, premium=1.5, dependence=lambda t: [-math.expm1(-t), math.exp(-t)]
+    )
+    times = gaps.rvs((40000, 60), rng)
+    sizes = rng.exponential(np.where(rng.random(times.shape) < np.exp(-times), 1 / 3, 2))
+    lows = np.minimum.accumulate(np.minimum(1 + (1.5 * times - sizes).cumsum(axis=1), 0), axis=1)
+    paid = -np.diff(lows, prepend=0)
+    costs = (np.exp(-0.2 * times.cumsum(axis=1)) * (2 * paid + 3 * (paid > 0))).sum(axis=1)
+    assert abs(model.bailout_cost(1, 0.2, 2, 3) - costs.mean()) < 4 * stats.sem(costs)
+
+
+def test_dependence_on_the_last_phase_of_a_gap():
+    gaps = fq.PH([0.5, 0.5], [[-1, 0], [0, -4]])
+    model = SparreAndersenRisk(gaps=gaps, claims=CLAIMS, premium=3.0, dependence=np.eye(2))
+    other = MarkovAdditiveRisk(arrivals=gaps, claims=[[0.5, 0.5], [3, 3]], premium=3.0, initial=[0.5, 0.5])
+    assert_allclose(model.ruin_probability(RESERVES), other.ruin_probability(RESERVES), rtol=1e-10)
+
+
+@pytest.mark.parametrize("variance", [0.0, 1.5])
+def test_parisian_ruin_with_an_exponential_clock(variance):
+    """Landriault, Renaud and Zhou (2011): from 0, survival has the chance ``E[X(1)] Phi(q) / q``."""
+    model = MarkovAdditiveRisk(arrivals=1.0, claims=1.0, premium=2.0, variance=variance)
+    root = optimize.brentq(lambda s: 2 * s + variance * s * s / 2 - s / (1 + s) - 0.7, 0, 9, xtol=1e-15)
+    assert_allclose(model.parisian_ruin_probability(0, 0.7), 1 - root / 0.7, rtol=1e-11)
+
+
+def test_parisian_ruin_is_the_limit_of_small_margins():
+    arrivals = fq.MAP([[-3, 1], [0.5, -2]], [[1.5, 0.5], [0, 1.5]])
+    model = MarkovAdditiveRisk(arrivals=arrivals, claims=CLAIMS, premium=[2, 3], variance=[1, 0])
+    exact = model.parisian_ruin_probability(2, ERLANG)
+    assert_allclose(model.parisian_ruin_probability(2, ERLANG, margin=1e-6), exact, rtol=1e-5)
+    assert exact < model.ruin_probability(2)
+    assert_allclose(model.ruin_time(2).probability, model.ruin_probability(2), rtol=1e-11)
+    assert_allclose(model.ruin_time(0).cdf(0), arrivals.phases()[0], rtol=1e-12)
+
+
+def test_ruin_by_a_horizon_from_no_reserve():
+    """Takacs: survival to t has the chance ``E[(1 - claims / (premium t))+]``."""
+    counts = np.arange(1, 80)
+    short = stats.gamma.cdf(6, counts) - counts / 6 * stats.gamma.cdf(6, counts + 1)
+    assert_allclose(next(both(2.0)).ruin_time(0).sf(3), math.exp(-3) + stats.poisson.pmf(counts, 3) @ short, rtol=1e-9)
+
+
+@pytest.mark.parametrize("change", [{"premium": 0}, {"premium": math.nan}, {"claims": -1}, {"claims": [1, 2, 3]}])
+def test_bad_parameters(change):
+    for model, arrivals in ((MarkovAdditiveRisk, "arrivals"), (SparreAndersenRisk, "gaps")):
+        with pytest.raises(fq.ModelError):
+            model(**{arrivals: 1.0, "claims": 1.0, "premium": 2.0} | change)
+
+
+def test_bad_reserves():
+    for model in both(2.0):
+        with pytest.raises(fq.ModelError, match="reserve"):
+            model.ruin_probability([1, -1])
