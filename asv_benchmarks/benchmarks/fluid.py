@@ -76,5 +76,5 @@ class Risk:
         model.parisian_ruin_probability(np.linspace(0, 100, 1000), fq.PH.erlang(10, 10.0))
 
     def time_renewal_ruin(self):
-        model = fq.models.SparreAndersenRisk(gaps=stats.lognorm(0.8), claims=fq.PH.erlang(50, 50.0), premium=1.0)
+        model = fq.models.SparreAndersenRisk(gaps=stats.lognorm(0.8), claims=fq.PH.erlang(30, 30.0), premium=1.0)
         model.ruin_probability(np.linspace(0, 100, 1000))

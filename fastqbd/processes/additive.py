@@ -48,6 +48,8 @@ class MarkovAdditive:
         blocks = as_bmap(arrivals, "arrivals").D
         if len(blocks) != 2:
             raise ModelError("arrivals must come singly: give a MAP, and let the size of a jump stand for a batch")
+        if isinstance(drift, bool) or isinstance(variance, bool):
+            raise ModelError("drift and variance must be numbers, not True or False")
         self.phases = size = len(blocks[0])
         spread, speeds = checks.nonnegative_vector(variance, "variance", size), as_vector(drift, "drift", size)
         if (falling := (speeds < 0) & (spread == 0)).any():

@@ -14,8 +14,6 @@ from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.fluid import Density, FluidDistribution
 from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError, warn_accuracy
-from fastqbd.fluid import brownian
-from fastqbd.fluid.brownian_returns import BrownianReturns
 from fastqbd.fluid.embedding import Noise
 from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
 from fastqbd.fluid.recurrence import unstable
@@ -307,6 +305,8 @@ class FluidQueue:
             drift = -self._drift if reverse else self._drift
             recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
             if self._noise:
+                from fastqbd.fluid.brownian_returns import BrownianReturns
+
                 generator = self._brownian_generator(options)
                 self._solved[key] = BrownianReturns(generator, drift, self._noise.variance, recurrent, options)
             elif self._is_structured(options):
@@ -319,6 +319,8 @@ class FluidQueue:
 
     def _law(self, options: Options) -> FluidDistribution:
         if self._noise:
+            from fastqbd.fluid import brownian
+
             generator = self._brownian_generator(options)
             floor = generator if self._boundary is None else dense(self._boundary)
             return brownian.stationary(generator, floor, self._drift, self._noise, self._capacity, options)

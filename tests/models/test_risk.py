@@ -93,7 +93,9 @@ def test_ruin_by_a_horizon_from_no_reserve():
     assert_allclose(next(both(2.0)).ruin_time(0).sf(3), math.exp(-3) + stats.poisson.pmf(counts, 3) @ short, rtol=1e-9)
 
 
-@pytest.mark.parametrize("change", [{"premium": 0}, {"premium": math.nan}, {"claims": -1}, {"claims": [1, 2, 3]}])
+@pytest.mark.parametrize(
+    "change", [{"premium": 0}, {"premium": True}, {"premium": math.nan}, {"claims": -1}, {"claims": [1, 2, 3]}]
+)
 def test_bad_parameters(change):
     for model, arrivals in ((MarkovAdditiveRisk, "arrivals"), (SparreAndersenRisk, "gaps")):
         with pytest.raises(fq.ModelError):

@@ -43,7 +43,7 @@ class MarkovAdditiveRisk:
 
     def __init__(self, *, arrivals: Any, claims: Any, premium: Any, variance: Any = 0.0, initial: Any = None) -> None:
         law = as_bmap(arrivals, "arrivals").phases()
-        premiums = checks.nonnegative_vector(premium, "premium", len(law), positive=True)
+        premiums = checks.nonnegative_vector(nonnegative(premium, "premium"), "premium", len(law), positive=True)
         self.process = MarkovAdditive(arrivals=arrivals, jumps=claims, drift=premiums, variance=variance)
         start = law if initial is None else checks.probability_vector(initial, "initial", len(law))
         self._start = np.pad(start, (0, len(self.process.path.drift) - len(law)))

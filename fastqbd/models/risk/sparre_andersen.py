@@ -62,8 +62,9 @@ class SparreAndersenRisk:
                 raise ModelError("unless the gaps are phase-type, dependence must be a function of a gap's length")
 
             def start(gap: float) -> Array:
-                law = self._claims.initial if dependence is None else dependence(gap)
-                return checks.probability_vector(law, "the value of dependence", size)
+                if dependence is None:
+                    return self._claims.initial
+                return checks.probability_vector(dependence(gap), "the value of dependence", size)
 
             if gaps is None:
                 self._gap = checks.positive_number(period, "period")
