@@ -12,6 +12,7 @@ from fastqbd.report import Report
 if TYPE_CHECKING:
     from fastqbd.batch.sweep import merge, sweep
     from fastqbd.blocks.kronecker import kron, kron_sum
+    from fastqbd.chains.extinction import least_fixed_point
     from fastqbd.distributions.arrivals import BMAP, MAP, MMAP
     from fastqbd.distributions.inversion import invert_laplace
     from fastqbd.distributions.markov_renewal import MarkovRenewal
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "least_fixed_point": "chains.extinction",
     "transient_shape": "processes.orders",
     "stays_block_smaller": "processes.orders",
     "is_block_smaller": "processes.orders",
@@ -98,6 +100,7 @@ __all__ = [
     "is_block_smaller",
     "kron",
     "kron_sum",
+    "least_fixed_point",
     "load",
     "merge",
     "save",

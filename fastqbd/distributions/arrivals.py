@@ -113,6 +113,20 @@ class BMAP(MarkedProcess):
         """Batches per unit of time."""
         return float(self._mark_rates.sum())
 
+    def batch_probabilities(self) -> Array:
+        """The long-run share of the batches that have 1, 2, ... customers."""
+        return self._mark_rates / self.batch_rate
+
+    def batch_autocorrelation(self, lag: Any = 1) -> Any:
+        """The correlation of the sizes of batches `lag` apart: a whole number or an array."""
+        shares = self.batch_probabilities()
+        if np.count_nonzero(shares) == 1:
+            raise ModelError("all the batches have one size, so their sizes have no correlation")
+        excess = np.arange(len(shares)) - shares @ np.arange(len(shares))
+        weighted = np.tensordot(excess, self.D[1:], 1)
+        next_excess = self._until_event.solve(weighted.sum(axis=1)) / (shares @ excess**2)
+        return self._correlations(lag, self._stationary @ weighted / self.batch_rate, next_excess)
+
     def superpose(self, *others: Any) -> "MAP | BMAP":
         """The batches of this and other independent processes together. A number is a Poisson rate."""
         return _superposition([self, *others])
@@ -123,6 +137,10 @@ class BMAP(MarkedProcess):
 
     def __add__(self, other: Any) -> "MAP | BMAP":
         return self.superpose(other) if isinstance(other, MAP | BMAP) else NotImplemented
+
+    @property
+    def _by_customers(self) -> Array:
+        return self.D
 
     def _rate_text(self) -> str:
         return f"rate {self.rate:.6g} in batches of mean {self.rate / self.batch_rate:.6g}"

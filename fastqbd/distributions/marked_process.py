@@ -10,10 +10,11 @@ from fastqbd import memory
 from fastqbd.blocks.classes import closed_classes, stationary_vector
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import as_array, dense, with_diagonal
-from fastqbd.blocks.protocol import Array
-from fastqbd.distributions import checks
+from fastqbd.blocks.protocol import Array, Factorization
+from fastqbd.distributions import checks, counting
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.continuous import plain
+from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, Size, marked_path
 from fastqbd.errors import ModelError
@@ -89,18 +90,28 @@ class MarkedProcess:
 
     def autocorrelation(self, lag: Any = 1) -> Any:
         """The correlation of times between arrival events `lag` apart: a whole number or an array."""
-        lags = as_array(lag, "lag")
-        steps = [whole_number(value, "lag") for value in lags.ravel().tolist()]
-        gap = self._interarrival
-        inverse = Dense(self.D0).factor(gap.exits)
-        # With the stationary part taken out of the chain at arrivals, small correlations keep their digits.
-        decaying = inverse.solve(self._events) - gap.initial
-        spread = inverse.solve(np.ones(self.order)) / gap.mean() - 1
-        found, vector, reached = {0: 1.0}, self._stationary, 0
-        for step in sorted(set(steps) - {0}):
-            vector, reached = vector @ np.linalg.matrix_power(decaying, step - reached), step
-            found[step] = float(vector @ spread) / gap.scv()
-        return plain(np.array([found[step] for step in steps]).reshape(lags.shape))
+        gap, until_event = self._interarrival, self._until_event
+        spread = until_event.solve(np.ones(self.order)) / gap.mean() - 1
+        return self._correlations(lag, self._stationary @ until_event.solve(self._events), spread / gap.scv())
+
+    def counts(self, t: float) -> LevelDistribution:
+        """The number of customers in a time `t` of the stationary process, with the phase at its end."""
+        return counting.count_law(self._by_customers, self._stationary, float(checks.nonnegative_vector(t, "t", 1)[0]))
+
+    def dispersion(self, t: Any) -> Any:
+        """The variance of `counts` over their mean, for a positive time or an array. It is 1 for a Poisson process."""
+        times = as_array(t, "t")
+        spans = [checks.positive_number(span, "t") for span in times.ravel().tolist()]
+        ratios = [counting.count_variance(self._by_customers, self._stationary, s) / (s * self.rate) for s in spans]
+        return plain(np.reshape(ratios, times.shape))
+
+    def time_to(self, customers: int = 1, at_arrival: bool = False) -> PH:
+        """The time until so many more `customers` have come: from a moment taken at random, or from an arrival event.
+
+        If arrivals are failures, its ``sf`` is the reliability of a system that survives fewer than that many.
+        """
+        rates, exits = counting.counter(self._by_customers, whole_number(customers, "customers", 1))
+        return PH._from_parts(np.pad(self.phases(at_arrival), (0, len(exits) - self.order)), rates, exits)
 
     def with_rate(self, rate: float) -> Self:
         """The same process on the time scale that gives it this `rate`."""
@@ -115,6 +126,28 @@ class MarkedProcess:
 
     def _rate_text(self) -> str:
         return f"rate {self.rate:.6g}"
+
+    def _correlations(self, lag: Any, after: Array, values: Array) -> Any:
+        """1 at lag 0, and otherwise `after`, moved on by ``lag - 1`` events, times `values`, whose mean is 0."""
+        lags = as_array(lag, "lag")
+        steps = [whole_number(value, "lag") for value in lags.ravel().tolist()]
+        # With the stationary part taken out of the chain at arrivals, small correlations keep their digits.
+        typical = self._interarrival.initial
+        decaying = self._until_event.solve(self._events) - typical
+        found, vector, reached = {0: 1.0}, after - after.sum() * typical, 1
+        for step in sorted(set(steps) - {0}):
+            vector, reached = vector @ np.linalg.matrix_power(decaying, step - reached), step
+            found[step] = float(vector @ values)
+        return plain(np.array([found[step] for step in steps]).reshape(lags.shape))
+
+    @property
+    def _by_customers(self) -> Array:
+        """The moves that bring 0, 1, ... customers."""
+        return np.array([self.D0, self._events])
+
+    @cached_property
+    def _until_event(self) -> Factorization:
+        return Dense(self.D0).factor(self._interarrival.exits)
 
     @cached_property
     def _events(self) -> Array:

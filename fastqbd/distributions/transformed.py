@@ -88,7 +88,7 @@ class TransformedLaw(ContinuousDistribution):
         return 1.0
 
     def _typical(self) -> float:
-        return self.mean() / self._positive
+        return mean / self._positive if (mean := self.mean()) < math.inf else 1.0
 
     def _moment(self, order: int) -> tuple[float, int]:
         return self._raw_moment(order)

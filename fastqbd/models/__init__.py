@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from fastqbd.models.passage.bulk_service import BulkServiceQueue
     from fastqbd.models.passage.first_excess import FirstExcess
     from fastqbd.models.passage.overflow import ManyServerOverflow
+    from fastqbd.models.populations.branching import BranchingControl, BranchingProcess
+    from fastqbd.models.populations.epidemic import StagedEpidemic
+    from fastqbd.models.populations.order_statistics import OrderStatistics
     from fastqbd.models.queues.closed_network import ClosedNetwork
     from fastqbd.models.queues.impatient import ImpatientQueue
     from fastqbd.models.queues.inventory import InfiniteServerInventory
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
     from fastqbd.models.tails.two_demand import TwoDemandQueue
 
 _HOMES = {
+    "OrderStatistics": "populations.order_statistics",
+    "StagedEpidemic": "populations.epidemic",
+    "BranchingControl": "populations.branching",
+    "BranchingProcess": "populations.branching",
     "GeneralizedJacksonNetwork": "tails.jackson",
     "BatchTandemQueue": "tails.batch_tandem",
     "TwoDemandQueue": "tails.two_demand",
@@ -57,6 +64,8 @@ _HOMES = {
 __all__ = [
     "AbandonmentQueue",
     "BatchTandemQueue",
+    "BranchingControl",
+    "BranchingProcess",
     "BulkServiceQueue",
     "ClosedNetwork",
     "FirstExcess",
@@ -68,6 +77,7 @@ __all__ = [
     "MarkovAdditiveRisk",
     "MulticlassQueue",
     "MultiserverJobQueue",
+    "OrderStatistics",
     "PageHinkley",
     "PollingQueue",
     "QuadrantWalk",
@@ -76,6 +86,7 @@ __all__ = [
     "ServiceRateControl",
     "SparreAndersenRisk",
     "SpeedScaling",
+    "StagedEpidemic",
     "TandemQueue",
     "TwoDemandQueue",
 ]

@@ -17,6 +17,7 @@ from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.density import DensityLaw
 from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.distributions.level import LevelDistribution
+from fastqbd.distributions.server_pool import ServerPool
 from fastqbd.distributions.tallies import weighted_counts
 from fastqbd.errors import ModelError
 from fastqbd.fluid.stationary import require_room
@@ -24,7 +25,6 @@ from fastqbd.levels.solution import LevelSolution
 from fastqbd.models.queues.outcomes import OUTCOMES, Outcome
 from fastqbd.models.queues.parameters import as_service
 from fastqbd.models.queues.queue_blocks import QueueBlocks
-from fastqbd.models.queues.servers import ServerPool
 from fastqbd.options import one_of
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.multi_regime import MultiRegimeFluidQueue

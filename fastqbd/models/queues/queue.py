@@ -15,11 +15,11 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.level import LevelDistribution, seen_at_events
 from fastqbd.distributions.phase_type import PH
+from fastqbd.distributions.server_pool import CorrelatedServer, ServerPool
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError
 from fastqbd.models.queues.outcomes import OUTCOMES, RAREST, Outcome, joint_time, time_given
 from fastqbd.models.queues.parameters import CRITICAL_LOAD, as_service, patience_rate
 from fastqbd.models.queues.queue_blocks import QueueBlocks
-from fastqbd.models.queues.servers import CorrelatedServer, ServerPool
 from fastqbd.models.queues.waiting import TrimmedTime, countdown, customer_rate, infinite_wait, longest_queue
 from fastqbd.options import Options, one_of
 from fastqbd.processes.level_mg1 import LevelMG1

@@ -7,7 +7,7 @@ import numpy as np
 from fastqbd.blocks.kronecker import identity, kron
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array, Matrix
-from fastqbd.models.queues.servers import CorrelatedServer, ServerPool
+from fastqbd.distributions.server_pool import CorrelatedServer, ServerPool
 
 
 class QueueBlocks:

@@ -3,6 +3,7 @@
 Source: Miyazawa, "Martingale decomposition for large queue asymptotics" (2016).
 """
 
+import time
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from fastqbd.distributions.checks import EPS, closing_tolerance, nonnegative_vec
 from fastqbd.distributions.cumulant import Cumulant
 from fastqbd.distributions.phase_type import as_ph
 from fastqbd.errors import ModelError, UnstableError
+from fastqbd.report import Report
 
 
 class DecayBounds(NamedTuple):
@@ -39,6 +41,7 @@ class GeneralizedJacksonNetwork:
     Attributes
     ----------
     process : the `MomentDomain` behind the bounds.
+    report : how the latest bounds were found, or None. Its ``residual`` is the gap between them, relative to the upper.
     """
 
     def __init__(self, *, arrivals: Any, services: Any, routing: Any) -> None:
@@ -66,6 +69,7 @@ class GeneralizedJacksonNetwork:
             raise ModelError(f"customers must reach every node and leave in the end, but {fault}")
         shares = stationary_vector(visits)
         self._throughputs = shares[1:] / shares[0]
+        self.report: Report | None = None
 
     @cached_property
     def process(self) -> MomentDomain:
@@ -99,10 +103,13 @@ class GeneralizedJacksonNetwork:
             raise ModelError("direction must have a positive entry")
         if not self.is_stable():
             raise UnstableError(f"node {loads.argmax()} has a load of {loads.max():.6g}, which must be below 1")
-        scale = float(weights.max())
+        scale, started = float(weights.max()), time.perf_counter()
         lower, upper = self.process.least_decay(weights / scale), self.process.most_decay(weights / scale)
         # Bounds that meet can cross by rounding. More than that means that the optimiser stopped short.
-        return DecayBounds(scale * lower, scale * max(lower, upper) if upper > lower - 1e-7 else np.inf)
+        upper = max(lower, upper) if upper > lower - 1e-7 else np.inf
+        gap, seconds = 1 - lower / upper if upper else 0.0, time.perf_counter() - started
+        self.report = Report("dense", "SLSQP", self.process.rounds, gap, seconds, "normwise")
+        return DecayBounds(scale * lower, scale * upper)
 
     def __repr__(self) -> str:
         return f"<GeneralizedJacksonNetwork: {len(self.routing):,} nodes, highest load {self.loads().max():.6g}>"

@@ -11,7 +11,7 @@ from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.matrices import dense, with_diagonal
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.arrivals import MAP
-from fastqbd.distributions.phase_type import PH
+from fastqbd.distributions.matrix_law import MatrixLaw
 
 _BYTES_PER_COUNT = 200
 
@@ -19,7 +19,7 @@ _BYTES_PER_COUNT = 200
 class ServerPool:
     """The rates among the states of up to `servers` busy servers. Each method takes the number that are busy."""
 
-    def __init__(self, service: PH, servers: int) -> None:
+    def __init__(self, service: MatrixLaw, servers: int) -> None:
         self._service, self._servers, order = service, servers, service.order
         work = f"Counting {servers:,} servers in {order:,} phases"
         memory.require(_BYTES_PER_COUNT * order * min(math.comb(servers + order, order), 10**30), work)
@@ -101,4 +101,4 @@ def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) 
         matrix[rows, columns] = values
         return matrix
     values, rows, columns = np.broadcast_arrays(values, rows, columns)
-    return sp.csr_array((values[values > 0], (rows[values > 0], columns[values > 0])), shape=shape)
+    return sp.csr_array((values[values != 0], (rows[values != 0], columns[values != 0])), shape=shape)

@@ -1,0 +1,1 @@
+"""Populations that branch, age or catch a disease, and the order in which lives end."""

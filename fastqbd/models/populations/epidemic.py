@@ -1,0 +1,226 @@
+"""SIR epidemics in which an infective passes through stages.
+
+Source: Lefèvre and Simon, "SIR epidemics with stages of infection" (2016). Their triangular system for the final size
+loses every digit at about a hundred people, so the engine uses a recursion that never subtracts.
+"""
+
+import math
+import time
+from functools import cache, cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+from fastqbd.blocks.matrices import as_matrix, as_vector, dense, with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.chains import thinning
+from fastqbd.chains.final_size import Outbreak, StageRows
+from fastqbd.distributions import checks
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.counts import count_law
+from fastqbd.distributions.level import LevelDistribution
+from fastqbd.distributions.phase_type import PH, as_ph
+from fastqbd.distributions.transformed import TransformedLaw
+from fastqbd.distributions.transient_class import reachable
+from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.report import Report
+
+
+class StagedEpidemic:
+    """An infective in stage j meets each of the n first susceptibles at rate ``contact_rates[j] / n``.
+
+    Parameters
+    ----------
+    susceptibles : n.
+    infectives : how many begin in each stage.
+    contact_rates : of each stage.
+    entry : the probabilities of the stage in which a new infective begins.
+    stage_rates : the rates from stage to stage, with a diagonal of zeros.
+    removal_rates : a row for each stage, with the rate of each kind of removal.
+
+    Attributes
+    ----------
+    process : the engine's `Outbreak`.
+    """
+
+    def __init__(
+        self,
+        *,
+        susceptibles: int,
+        infectives: Any,
+        contact_rates: Any,
+        entry: Any,
+        stage_rates: Any,
+        removal_rates: Any,
+    ) -> None:
+        moves, removals = _ways_out(stage_rates, removal_rates, "rates")
+        if moves.diagonal().any():
+            raise ModelError("stage_rates must have a diagonal of zeros")
+        totals = moves.sum(axis=1, keepdims=True) + removals.sum(axis=1, keepdims=True)
+        self._build(
+            susceptibles, infectives, contact_rates, entry, moves / totals, removals / totals, list(totals[:, 0])
+        )
+
+    @classmethod
+    def semi_markov(
+        cls,
+        *,
+        susceptibles: int,
+        infectives: Any,
+        contact_rates: Any,
+        entry: Any,
+        stage_probabilities: Any,
+        removal_probabilities: Any,
+        durations: Any,
+    ) -> Self:
+        """Stages of any length. Each of `durations` is a rate, a `PH`, ``("fixed", time)`` or a continuous SciPy law.
+
+        For a duration that depends on where the infective goes next, split its stage.
+        """
+        moves, removals = _ways_out(stage_probabilities, removal_probabilities, "probabilities")
+        totals = moves.sum(axis=1, keepdims=True) + removals.sum(axis=1, keepdims=True)
+        if (wrong := np.abs(totals - 1) > checks.closing_tolerance(stage_probabilities, removal_probabilities)).any():
+            raise ModelError(f"the probabilities out of stage {wrong.argmax()} sum to {totals[wrong][0]:.12g}, not 1")
+        if not isinstance(durations, list | tuple) or len(durations) != len(moves):
+            raise ModelError(f"durations must be a list with an entry for each of the {len(moves)} stages")
+        model = cls.__new__(cls)
+        model._build(susceptibles, infectives, contact_rates, entry, moves / totals, removals / totals, durations)
+        return model
+
+    def final_size(self) -> LevelDistribution:
+        """The number of the susceptibles who are infected in the end."""
+        return self._final_size
+
+    def severity(self) -> TransformedLaw:
+        """The total time of infection, of the first infectives too. Its moments and transform are exact."""
+        marks = np.ones(self.process.removals.shape[1])
+
+        @cache
+        def moment(order: int) -> tuple[float, int]:
+            if not all(np.isfinite(law.moment(order)) for law in self._tails):
+                return math.inf, 0
+            if order == 1:
+                return float((visits := self._visits()) @ np.where(visits > 0, self._means, 0.0)), 0
+            with np.errstate(over="ignore", invalid="ignore"):
+                value = self.process.outcome(0.0, marks, order + 1)[order].sum() * np.prod(np.arange(1.0, order + 1))
+            if not np.isfinite(value):
+                raise OverflowError(f"moment {order} is too large for a double")
+            return float(value), 0
+
+        def transforms(s: complex) -> tuple[complex, complex]:
+            value = self.process.outcome(s, marks)[0].sum()
+            return value, (1 - value) / s if s else math.nan
+
+        outbreak, report = self.process, Report("dense", "inversion", 0, 0.0, 0.0, "normwise")
+        # The severity is near 0 only if the one infective is removed at once.
+        at_once = outbreak.infectives @ outbreak.starts[:-1] * outbreak.removals.sum(axis=1)
+        density = float(at_once[at_once > 0] @ self._densities[at_once > 0]) if outbreak.infectives.sum() == 1 else 0.0
+        return TransformedLaw(transforms, moment, (0.0, 1.0, density), report)
+
+    def mean_removals(self) -> Array:
+        """The mean number of removals of each kind, of the first infectives too."""
+        return self._visits() @ self.process.removals
+
+    def reproduction_number(self) -> float:
+        """The mean number of contacts of one new infective."""
+        visits = self._visits_by_start[-1]
+        return float((visits * self._contacts) @ np.where(visits * self._contacts > 0, self._means, 0.0))
+
+    def joint_transform(self, theta: float, z: Any) -> Array:
+        """By final size, the mean of ``exp(-theta severity)`` times each ``z[r] ** (removals of kind r)``."""
+        return self.process.outcome(*self._arguments(theta, z))[0]
+
+    def escape_transform(self, group: int, theta: float, z: Any) -> Array:
+        """The paper's q: the same mean for one infective, by first stage, on the event that all of a `group` escape."""
+        if whole_number(group, "group") > self.susceptibles:
+            raise ModelError(f"group must be at most the {self.susceptibles:,} susceptibles, not {group!r}")
+        return self.process.escape(int(group), *self._arguments(theta, z))[:-1]
+
+    def __repr__(self) -> str:
+        return (
+            f"<StagedEpidemic: {self.susceptibles:,} susceptibles, {self.process.infectives.sum():,} infective, "
+            f"{len(self.process.infectives)} stages, reproduction number {self.reproduction_number():.6g}>"
+        )
+
+    def _build(
+        self, crowd: Any, first: Any, contacts: Any, entry: Any, moves: Array, removals: Array, laws: Any
+    ) -> None:
+        """Each phase of a phase-type duration becomes a stage of its own."""
+        count, self.susceptibles = len(moves), whole_number(crowd, "susceptibles", 1)
+        counts = as_vector(first if np.ndim(first) else [first], "infectives", count).tolist()
+        infectives = np.array([whole_number(number, "each of infectives") for number in counts])
+        if not infectives.any():
+            raise ModelError("infectives must hold at least one, or nothing happens")
+        contacts = checks.nonnegative_vector(contacts, "contact_rates", count)
+        stages = [_stage(law, f"durations[{j}]", self.susceptibles, contacts[j]) for j, law in enumerate(laws)]
+        begins, within, ends = (scipy.linalg.block_diag(*(stage[k] for stage in stages)) for k in range(3))
+        starts = np.vstack([np.eye(count), checks.probability_vector(entry, "entry", count)]) @ begins
+        rows = [row for stage in stages for row in stage[3]]
+        self.process = Outbreak(
+            self.susceptibles, rows, within + ends @ moves @ begins, ends @ removals, starts, infectives
+        )
+        self._means, self._densities = np.hstack([stage[4] for stage in stages])
+        self._contacts = np.repeat(contacts, [len(stage[3]) for stage in stages])
+        visited = reachable(moves, (infectives > 0) | (starts[-1] @ begins.T > 0))
+        self._tails = [law for law, seen in zip(laws, visited, strict=True) if seen and hasattr(law, "support")]
+
+    def _arguments(self, theta: float, z: Any) -> tuple[float, Array]:
+        return float(checks.nonnegative_vector(theta, "theta", 1)[0]), as_vector(z, "z", self.process.removals.shape[1])
+
+    def _visits(self) -> Array:
+        """The mean number of visits to each stage in the whole epidemic, by Wald's identity."""
+        return np.append(self.process.infectives, self._final_size.mean()) @ self._visits_by_start
+
+    @cached_property
+    def _visits_by_start(self) -> Array:
+        return self.process.starts @ np.linalg.inv(np.eye(len(self._means)) - self.process.moves)
+
+    @cached_property
+    def _final_size(self) -> LevelDistribution:
+        started = time.perf_counter()
+        masses = self.process.outcome(0.0, np.ones(self.process.removals.shape[1]))[0]
+        seconds, residual = time.perf_counter() - started, abs(float(masses.sum()) - 1)
+        if residual > 1e-9:
+            warn_accuracy(f"the probabilities of the final size sum to 1 only within {residual:.0e}")
+        return count_law(
+            masses / masses.sum(), Report("dense", "recursion", len(masses), residual, seconds, "entrywise")
+        )
+
+
+def _ways_out(moves: Any, removals: Any, unit: str) -> tuple[Array, Array]:
+    moves = dense(checks.require_rates(checks.square_matrix(moves, f"stage_{unit}"), f"stage_{unit}"))
+    name = f"removal_{unit}"
+    removals = as_vector(removals, name)[:, None] if np.ndim(removals) < 2 else dense(as_matrix(removals, name))
+    if len(checks.require_rates(removals, name)) != len(moves):
+        raise ModelError(f"{name} must have a row for each of the {len(moves)} stages, not {len(removals)}")
+    if not (ending := reachable(moves.T, removals.any(axis=1))).all():
+        raise ModelError(f"an infective in stage {ending.argmin()} is never removed")
+    return moves, removals
+
+
+def _stage(law: Any, name: str, crowd: int, contact: float) -> tuple[Array, Array, Array, list[StageRows], Array]:
+    """The probabilities that begin, link and end its phases, and for each its rows, mean and density at 0."""
+    one, hit = np.ones((1, 1)), contact / crowd
+    if isinstance(law, list | tuple) and len(law) == 2 and law[0] == "fixed":
+        length = np.array([checks.positive_number(law[1], name)])
+        return (
+            one,
+            0 * one,
+            one,
+            [partial(thinning.fixed_rows, crowd, hit, length, np.ones(1))],
+            np.array([length, [0]]),
+        )
+    if hasattr(law, "support") and not isinstance(law, PH):
+        if not hasattr(law, "pdf") or not law.support()[0] >= 0:
+            raise ModelError(f"{name} must be a continuous law of times that are not negative")
+        with np.errstate(all="ignore"):
+            facts = np.array([[np.fmin(law.mean(), np.inf)], [law.pdf(0.0)]])
+        return one, 0 * one, one, [partial(thinning.continuous_rows, crowd, hit, law)], facts
+    phases = as_ph(law, name)
+    if phases.atom:
+        raise ModelError(f"{name} must take some time, but it is 0 with probability {phases.atom:.6g}")
+    rates = -phases.generator.diagonal()
+    links, ends = dense(with_diagonal(phases.generator, 0.0)) / rates[:, None], (phases.exits / rates)[:, None]
+    rows: list[StageRows] = [partial(thinning.exponential_rows, crowd, hit, rate) for rate in rates]
+    return phases.initial[None], links, ends, rows, np.array([1 / rates, rates])

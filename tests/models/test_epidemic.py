@@ -1,0 +1,100 @@
+import mpmath
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+from oracles import whole_chain
+
+import fastqbd as fq
+from fastqbd import models
+
+STAGES = {
+    "contact_rates": [0.5, 2.5],
+    "entry": [0.75, 0.25],
+    "stage_rates": [[0, 1.5], [0.25, 0]],
+    "removal_rates": [[0.5, 0.0], [0.75, 0.25]],
+}
+
+
+def test_the_outcome_is_that_of_the_chain_in_real_time():
+    def moves(state):
+        escaped, a, b = state
+        for chance, added in zip(STAGES["entry"], ((1, 0), (0, 1)), strict=True):
+            yield (escaped - 1, a + added[0], b + added[1]), chance * escaped * (0.5 * a + 2.5 * b) / 5
+        yield from [((escaped, a - 1, b + 1), 1.5 * a), ((escaped, a + 1, b - 1), 0.25 * b)]
+        yield from [((escaped, a - 1, b), 0.5 * a), ((escaped, a, b - 1), 1.0 * b)]
+
+    states, rates = whole_chain.explore(moves, (5, 2, 1))
+    states = np.array(states)
+    ill = states[:, 1:].sum(axis=1)
+    generator = (rates - np.diag(rates.sum(axis=1)))[ill > 0] / ill[ill > 0, None]
+    severity = fq.PH(np.eye(len(generator))[0], generator[:, ill > 0])
+    times = np.linalg.inv(-generator[:, ill > 0])[0]
+    model = models.StagedEpidemic(susceptibles=5, infectives=[2, 1], **STAGES)
+    assert_allclose(model.final_size().pmf(5 - states[ill == 0, 0]), times @ generator[:, ill == 0], rtol=1e-12)
+    assert_allclose(model.mean_removals(), times / ill[ill > 0] @ states[ill > 0, 1:] @ STAGES["removal_rates"])
+    found = model.severity()
+    assert_allclose([found.moment(k) for k in (1, 2, 3)], [severity.moment(k) for k in (1, 2, 3)], rtol=1e-12)
+    assert_allclose(found.laplace([0.3, 1 + 2j]), severity.laplace([0.3, 1 + 2j]), rtol=1e-12)
+    assert_allclose([found.sf(9.0), found.cdf(2.0), found.pdf(4.0)], [severity.sf(9), severity.cdf(2), severity.pdf(4)])
+    with pytest.warns(fq.AccuracyWarning):
+        found.sf(200.0)
+
+
+def triangular(n, first, transform, theta=0):
+    """The published system for one stage with contact rate 2, solved in enough digits."""
+    with mpmath.workdps(2 * n + 40):
+        law = {}
+        for k in range(n, -1, -1):
+            q = transform(theta + mpmath.mpf(2 * k) / n)
+            known = sum(mpmath.binomial(s, k) * q**s * p for s, p in law.items())
+            law[k] = (mpmath.binomial(n, k) * q ** (n + first) - known) / q**k
+        return [float(law[n - size]) for size in range(n + 1)]
+
+
+@pytest.mark.parametrize(
+    ("duration", "transform"),
+    [
+        (1.5, lambda s: 1.5 / (1.5 + s)),
+        (fq.PH.erlang(3, 2.0), lambda s: (2 / (2 + s)) ** 3),
+        (("fixed", 0.25), lambda s: mpmath.exp(-s / 4)),
+        (scipy.stats.gamma(0.25, scale=2), lambda s: (1 + 2 * s) ** -0.25),
+        (scipy.stats.gamma(4096, scale=2**-13), lambda s: (1 + s / 2**13) ** -4096),
+        (scipy.stats.uniform(1, 2), lambda s: (mpmath.exp(-s) - mpmath.exp(-3 * s)) / (2 * s) if s else mpmath.mpf(1)),
+        (scipy.stats.levy(), lambda s: mpmath.exp(-mpmath.sqrt(2 * s))),
+    ],
+)
+def test_every_probability_matches_the_published_system_in_high_precision(duration, transform):
+    model = models.StagedEpidemic.semi_markov(
+        susceptibles=90,
+        infectives=[2],
+        contact_rates=2,
+        entry=[1],
+        stage_probabilities=[[0]],
+        removal_probabilities=[[1]],
+        durations=[duration],
+    )
+    assert_allclose(model.final_size().pmf(range(91)), triangular(90, 2, transform), rtol=1e-10)
+    assert_allclose(model.joint_transform(0.125, 1), triangular(90, 2, transform, 0.125), rtol=1e-10)
+    assert_allclose(model.escape_transform(9, 0.5, 0.5), 0.5 * float(transform(mpmath.mpf(0.7))), rtol=1e-11)
+    assert (model.severity().var() == np.inf) == (model.reproduction_number() == np.inf)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"removal_rates": [[0], [0]]}, "never removed"),
+        ({"infectives": [0, 0]}, "at least one"),
+        ({"infectives": 1}, "2 numbers"),
+        ({"stage_rates": [[-2, 1], [0, -1]]}, "negative"),
+        ({"entry": [0.5, 0.4]}, "entry must sum"),
+    ],
+)
+def test_bad_epidemics(change, message):
+    with pytest.raises(fq.ModelError, match=message):
+        models.StagedEpidemic(**{"susceptibles": 5, "infectives": [1, 0]} | STAGES | change)
+
+
+def test_a_crowd_that_cannot_fit_is_refused():
+    with pytest.raises(fq.ResourceError, match="people"):
+        models.StagedEpidemic(susceptibles=10**7, infectives=[1, 0], **STAGES).final_size()
