@@ -112,7 +112,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("gallery", "models"):
+    if name in ("fitting", "gallery", "models"):
         return import_module(f"fastqbd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'fastqbd' has no attribute {name!r}")

@@ -7,14 +7,21 @@ if TYPE_CHECKING:
     from fastqbd.models.control.hysteretic import HystereticQueue
     from fastqbd.models.control.page_hinkley import PageHinkley
     from fastqbd.models.control.service_rate import ServiceRateControl
+    from fastqbd.models.fluid.fluid_fluid import FluidFluidQueue
+    from fastqbd.models.fluid.jumping import JumpingFluidQueue
+    from fastqbd.models.fluid.priority import FluidPriorityQueue
     from fastqbd.models.fluid.speed_scaling import SpeedScaling
+    from fastqbd.models.fluid.tandem import TandemFluidQueue
     from fastqbd.models.passage.abandonment import AbandonmentQueue
     from fastqbd.models.passage.bulk_service import BulkServiceQueue
     from fastqbd.models.passage.first_excess import FirstExcess
     from fastqbd.models.passage.overflow import ManyServerOverflow
+    from fastqbd.models.populations.aging import PhysiologicalAging
+    from fastqbd.models.populations.binary_tree import MarkovianBinaryTree
     from fastqbd.models.populations.branching import BranchingControl, BranchingProcess
     from fastqbd.models.populations.epidemic import StagedEpidemic
     from fastqbd.models.populations.order_statistics import OrderStatistics
+    from fastqbd.models.populations.stroke import StrokeRecovery
     from fastqbd.models.queues.closed_network import ClosedNetwork
     from fastqbd.models.queues.impatient import ImpatientQueue
     from fastqbd.models.queues.inventory import InfiniteServerInventory
@@ -32,6 +39,9 @@ if TYPE_CHECKING:
     from fastqbd.models.tails.two_demand import TwoDemandQueue
 
 _HOMES = {
+    "StrokeRecovery": "populations.stroke",
+    "MarkovianBinaryTree": "populations.binary_tree",
+    "PhysiologicalAging": "populations.aging",
     "OrderStatistics": "populations.order_statistics",
     "StagedEpidemic": "populations.epidemic",
     "BranchingControl": "populations.branching",
@@ -49,6 +59,10 @@ _HOMES = {
     "FirstExcess": "passage.first_excess",
     "BulkServiceQueue": "passage.bulk_service",
     "AbandonmentQueue": "passage.abandonment",
+    "FluidPriorityQueue": "fluid.priority",
+    "FluidFluidQueue": "fluid.fluid_fluid",
+    "JumpingFluidQueue": "fluid.jumping",
+    "TandemFluidQueue": "fluid.tandem",
     "SpeedScaling": "fluid.speed_scaling",
     "MarkovAdditiveRisk": "risk.markov_additive",
     "SparreAndersenRisk": "risk.sparre_andersen",
@@ -69,16 +83,21 @@ __all__ = [
     "BulkServiceQueue",
     "ClosedNetwork",
     "FirstExcess",
+    "FluidFluidQueue",
+    "FluidPriorityQueue",
     "GeneralizedJacksonNetwork",
     "HystereticQueue",
     "ImpatientQueue",
     "InfiniteServerInventory",
+    "JumpingFluidQueue",
     "ManyServerOverflow",
     "MarkovAdditiveRisk",
+    "MarkovianBinaryTree",
     "MulticlassQueue",
     "MultiserverJobQueue",
     "OrderStatistics",
     "PageHinkley",
+    "PhysiologicalAging",
     "PollingQueue",
     "QuadrantWalk",
     "Queue",
@@ -87,6 +106,8 @@ __all__ = [
     "SparreAndersenRisk",
     "SpeedScaling",
     "StagedEpidemic",
+    "StrokeRecovery",
+    "TandemFluidQueue",
     "TandemQueue",
     "TwoDemandQueue",
 ]

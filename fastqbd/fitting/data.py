@@ -1,0 +1,103 @@
+"""Checks on columns of measurements. Every error names the row, counted from 0."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastqbd.blocks.protocol import Array
+from fastqbd.errors import ModelError
+
+_EXTREME = 1e100
+
+
+def refuse(wrong: Array, values: Any, name: str, rule: str) -> None:
+    """Raise for the first row in the mask `wrong`."""
+    if wrong.any():
+        row = int(wrong.argmax())
+        value = values[row].item() if isinstance(values[row], np.generic) else values[row]
+        others = f" (so do {wrong.sum() - 1:,} more rows)" if wrong.sum() > 1 else ""
+        raise ModelError(f"row {row} of {name} holds {value!r}{others}: {rule}")
+
+
+def column(values: Any, name: str, rows: int | None = None) -> Array:
+    """`values` as a column of anything, with that many `rows`."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ModelError(f"{name} must be one column, but its rows have different lengths") from None
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ModelError(f"{name} must be one column of values, but its shape is {array.shape}")
+    if not len(array):
+        raise ModelError(f"{name} is empty: there is nothing to fit")
+    if rows not in (None, len(array)):
+        raise ModelError(f"{name} has {len(array):,} rows, but the other columns have {rows:,}")
+    if np.ma.is_masked(values):
+        refuse(np.ma.getmaskarray(values).ravel(), ["a masked value"] * len(array), name, "it is missing")
+    return array
+
+
+def numbers(values: Any, name: str, rows: int | None = None, infinite: bool = False) -> Array:
+    """`values` as a column of real numbers, none missing."""
+    array = column(values, name, rows)
+    if array.dtype.kind in "mM":
+        raise ModelError(f"{name} holds dates or durations: divide them by a unit, such as np.timedelta64(1, 's')")
+    if array.dtype.kind not in "iuf":
+        refuse(np.array([not _is_number(value) for value in array.tolist()]), array, name, "it must be a number")
+    array = array.astype(float)
+    refuse(np.isnan(array), array, name, "the value is missing")
+    refuse(np.isinf(array) & (not infinite), array, name, "it must be finite")
+    return array
+
+
+def amounts(values: Any, name: str, rows: int | None = None, infinite: bool = False) -> Array:
+    """`values` as a column of times, rates or weights."""
+    array = numbers(values, name, rows, infinite)
+    refuse(array < 0, array, name, "it cannot be negative")
+    extreme = (array > 0) & (array < np.inf) & ((array < 1 / _EXTREME) | (array > _EXTREME))
+    refuse(extreme, array, name, f"choose a unit that puts it between {1 / _EXTREME:g} and {_EXTREME:g}")
+    return array
+
+
+def frequencies(values: Any, rows: int) -> Array:
+    """The weights of the rows, which are 1 by default."""
+    weights = np.ones(rows) if values is None else amounts(values, "weights", rows)
+    if not weights.any():
+        raise ModelError("every weight is 0: there is nothing to fit")
+    return weights
+
+
+def flags(values: Any, name: str, rows: int) -> Array:
+    """`values` as a mask, which is all false by default."""
+    return np.zeros(rows, bool) if values is None else codes(values, name, (False, True), rows) == 1
+
+
+def codes(values: Any, name: str, known: Sequence[Any], rows: int | None = None) -> Array:
+    """The place of each of the `values` among those `known`."""
+    array, places = column(values, name, rows), {value: place for place, value in enumerate(known)}
+    found = np.array([places.get(value, -1) if value.__hash__ else -1 for value in array.tolist()])
+    choices = f"a whole number from 0 to {len(known) - 1}" if isinstance(known, range) else f"one of {list(known)}"
+    refuse(found < 0, array, name, f"it must be {choices}")
+    return found
+
+
+def labels(values: Array, name: str, used: Array | bool = True) -> tuple[tuple[Any, ...], Array]:
+    """The different labels in the `used` rows of a column, sorted, and the place of each row's among them."""
+    items, used = values.tolist(), np.broadcast_to(used, values.shape)
+    missing = np.array([item is None or item != item or item == "" or not item.__hash__ for item in items])
+    refuse(missing & used, values, name, "the label is missing")
+    known = sorted(set(values[used].tolist()), key=lambda item: (type(item) is str, item))
+    places = np.zeros(len(values), np.int64)
+    if known:
+        places[used] = codes(values[used], name, known)
+    return tuple(known), places
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return True

@@ -1,0 +1,100 @@
+"""A Markovian arrival process for a trace of the gaps between arrivals."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.arrivals import MAP
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.sampling import Seed, generator
+from fastqbd.errors import ModelError
+from fastqbd.fitting import data
+from fastqbd.fitting.expectation import Sequences
+from fastqbd.fitting.likelihood import Likelihood, Named, Score, best_start, maximize
+from fastqbd.fitting.result import Fit, conclude
+from fastqbd.fitting.samples import time_scales
+
+# The starts are compared on this many stretches of a long trace, of this many gaps each.
+_STRETCHES, _STRETCH = 10, 400
+
+
+def arrival_process(
+    gaps: Any,
+    phases: int | None = None,
+    *,
+    structure: Literal["general", "mmpp"] = "general",
+    start: MAP | None = None,
+    starts: int = 6,
+    rng: Seed = 0,
+    **search: Any,
+) -> Fit:
+    """The most likely `MAP` of that many `phases` for the successive `gaps` between arrivals.
+
+    With ``structure="mmpp"`` no arrival changes the phase. The other keywords are those of `phase_type`. The first gap
+    starts in each phase with equal chance. A gap of 0 is read as half the least positive one.
+    """
+    trace = data.amounts(gaps, "gaps")
+    if not trace.any():
+        raise ModelError("every gap is 0: there is nothing to fit")
+    least = trace[trace > 0].min() / 2
+    notes = [f"{zeros:,} gaps of 0 were read as {least:.3g}"] if (zeros := (trace == 0).sum()) else []
+    trace = np.maximum(trace, least)
+    if start is None:
+        size = whole_number(phases, "phases", 1)
+        if structure not in ("general", "mmpp"):
+            raise ModelError(f'structure must be "general" or "mmpp", not {structure!r}')
+        memory.require(40.0 * size**3 + 16.0 * size * len(trace), f"A fit of {size:,} phases")
+        masks = {"D0": ~np.eye(size, dtype=bool), "D1": np.eye(size, dtype=bool) | (structure == "general")}
+        guesses = list(_guesses(trace, masks, whole_number(starts, "starts", 1), generator(rng)))
+    else:
+        if not isinstance(start, MAP) or phases not in (None, start.order):
+            raise ModelError(f"start must be a MAP with as many phases as are asked for, not {start!r}")
+        guesses = [{"D0": with_diagonal(start.D0, 0.0), "D1": start.D1}]
+        masks = {name: values > 0 for name, values in guesses[0].items()}
+    likelihood = rough = _likelihood(masks, trace[None])
+    if len(trace) > 2 * _STRETCHES * _STRETCH:
+        # The longest gap is among the stretches, or no phase might be kept for it.
+        firsts = np.linspace(0, len(trace) - _STRETCH, _STRETCHES).astype(int)
+        firsts[np.abs(firsts - trace.argmax()).argmin()] = np.clip(trace.argmax() - _STRETCH // 2, 0, firsts[-1])
+        rough = _likelihood(masks, trace[firsts[:, None] + np.arange(_STRETCH)])
+    vector = best_start(rough, guesses)
+    if rough is not likelihood and start is None:  # A rate that the stretches drove to 0 must be able to return.
+        vector = vector + 1e-3 * np.minimum(likelihood.pack(guesses[0]), 1 / trace.mean())
+    return conclude(likelihood, maximize(likelihood, vector, **search), *notes)
+
+
+def _likelihood(masks: Named, traces: Array) -> Likelihood:
+    size, (count, length) = len(masks["D0"]), traces.shape
+    seen = Sequences(np.full(count, length), traces.ravel(), np.zeros(traces.size, np.int64), 0, np.ones(count))
+    ones = np.ones((1, size))
+
+    def score(named: Named) -> Score:
+        found = seen.expect(named["D0"], named["D1"].sum(axis=1), ones / size, ones, named["D1"][None])
+        stays = found.generator.diagonal()[:, None]
+        return found.log_likelihood, {"D0": found.generator, "D1": found.marks[0]}, {"D0": stays, "D1": stays}
+
+    def build(named: Named) -> MAP:
+        return MAP(with_diagonal(named["D0"], -(named["D0"] + named["D1"]).sum(axis=1)), named["D1"])
+
+    return Likelihood(masks, score, build, traces.size, dimension=size**2)
+
+
+def _guesses(trace: Array, masks: Named, count: int, rng: np.random.Generator) -> Iterator[Named]:
+    """Starts that take turns: lasting regimes of many speeds, brief ones, and stages in series."""
+    size = len(masks["D0"])
+    scales = time_scales(trace, np.ones(len(trace)), size)
+    for trial in range(count if size > 1 else 1):
+        noise = np.exp((0.8 if trial > 2 else 0.1) * rng.normal(size=(2 * size + 1, size)))
+        mixing, stays = (0.03, 0.5, 0.03)[trial % 3] / size, scales * noise[0]
+        hidden, shown = np.full((size, size), mixing), np.eye(size) + mixing
+        if trial % 3 == 2 and masks["D1"].all():
+            hidden, shown = hidden + np.eye(size, k=1), mixing + np.eye(size, k=1 - size)
+            stays = trace.mean() / size * noise[0]
+        stays[-1] = max(stays[-1], trace.max() / 200)
+        hidden, shown = hidden * masks["D0"] * noise[1 : size + 1], shown * masks["D1"] * noise[size + 1 :]
+        totals = ((hidden + shown).sum(axis=1) * stays)[:, None]
+        yield {"D0": hidden / totals, "D1": shown / totals}

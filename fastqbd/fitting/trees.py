@@ -1,0 +1,168 @@
+"""Markovian binary trees for rates by age, or for the records of individuals, after Hautphenne and Turner (2016)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+from fastqbd import memory
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.sampling import Seed, generator
+from fastqbd.errors import ModelError
+from fastqbd.fitting import data
+from fastqbd.fitting.expectation import Exponential, Sequences
+from fastqbd.fitting.likelihood import Likelihood, Named, Score, Search, best_start, maximize
+from fastqbd.fitting.result import Fit, conclude
+from fastqbd.models.populations.binary_tree import DIED, UNKNOWN, MarkovianBinaryTree
+
+_LARGEST_CHAIN = 2000
+
+
+def tree_from_lives(lives: Any, phases: int, *, starts: int = 4, rng: Seed = 0, **search: Any) -> Fit:
+    """The most likely `MarkovianBinaryTree` of that many `phases` in series, for a list of `lives`.
+
+    A life lists the number of children in each year of age, or -2 where that is unknown. A last entry of -1 says that
+    the individual died in the year before it. Otherwise it was alive at the end of its record.
+    """
+    size, (records, weights) = whole_number(phases, "phases", 1), _records(lives)
+    died = np.array([life[-1] == DIED for life in records])
+    lengths = np.array([len(life) for life in records]) - died
+    counts = np.array([count for life in records for count in life if count != DIED])
+    years, known = np.repeat(weights, lengths), counts >= 0
+    if not died.any() or not known.any():
+        raise ModelError("the lives need at least one death and one known number of children")
+    # One chain counts the children of a year, in a block for each number. A last block, apart, counts none. Each block
+    # has the phases and then death.
+    blocks, width = counts.max() + 2, size + 1
+    if blocks * width > _LARGEST_CHAIN:
+        raise ModelError(
+            f"{blocks - 2:,} children in a year are too many for {size} phases: use a shorter unit of time"
+        )
+    seen = Sequences(lengths, np.zeros(len(counts)), np.where(known, counts, blocks - 1), died, weights)
+    ends = np.array([np.arange(width) < size, np.arange(width) == size], float)
+    every, phase, sources = np.arange(blocks), np.arange(size), np.append(np.zeros(blocks - 1, int), blocks - 1)
+
+    def score(named: Named) -> Score:
+        rates, losses = np.zeros((blocks, width, blocks, width)), np.zeros((blocks, width))
+        rates[every[:, None], phase[:-1], every[:, None], phase[1:]] = named["aging_rates"]
+        rates[every[:, None], phase, every[:, None], size] = named["death_rates"]
+        births = every[:-2, None], phase, every[1:-1, None], phase
+        rates[births] = losses[-2, :size] = named["birth_rates"]
+        table = Exponential(rates.reshape(losses.size, -1), losses.ravel(), 1.0, 3, pieces=blocks + size)
+        year = table.matrices[-1].reshape(rates.shape)
+        marks = year[sources, :, every] * ends[0][:, None]
+        found = seen.expect(np.zeros((width, width)), np.zeros(width), np.eye(width)[:1], ends, marks)
+        of_powers = np.zeros(table.matrices.shape)
+        of_powers[-1].reshape(rates.shape)[sources, :, every] = found.marks * ends[0][:, None]
+        slopes = table.derivative(np.zeros(table.series.shape), of_powers).reshape(rates.shape)
+        within = slopes[every, :, every]
+        moves, counted = within.sum(axis=0), within[:-1].sum(axis=0).diagonal()[:size]
+        gains = {
+            "aging_rates": moves.diagonal(1)[:-1],
+            "birth_rates": slopes[births].sum(axis=0),
+            "death_rates": moves[:size, size],
+        }
+        stays = moves.diagonal()[:size]
+        return found.log_likelihood, gains, {"aging_rates": stays[:-1], "birth_rates": counted, "death_rates": stays}
+
+    likelihood = Likelihood(_masks(size), score, _build, weights.sum())
+    mortality, fertility = weights @ died / years.sum(), np.average(counts[known], weights=years[known])
+    vector = best_start(likelihood, _guesses(size, mortality, fertility, starts, rng))
+    return conclude(likelihood, maximize(likelihood, vector, **search))
+
+
+def tree_from_rates(
+    mortality: Any, fertility: Any, phases: int, *, starts: int = 4, rng: Seed = 0, max_iterations: int = 300
+) -> Fit:
+    """The `MarkovianBinaryTree` of `phases` in series whose rates at ages 0, 1, ... are nearest to those given.
+
+    Squared errors are weighted by the share that survives to each age. The log-likelihood, the AIC and the standard
+    errors are those of independent normal errors whose variances are in inverse proportion, so they are only a guide.
+    """
+    deaths = data.amounts(mortality, "mortality")
+    births, size = data.amounts(fertility, "fertility", len(deaths)), whole_number(phases, "phases", 1)
+    data.refuse(deaths > 1, deaths, "mortality", "a probability cannot be above 1")
+    alive = np.cumprod(np.append(1.0, 1 - deaths[:-1]))
+    ages = np.flatnonzero(alive)
+    if not deaths.any() or 2 * len(ages) < 3 * size:
+        raise ModelError(
+            f"{size} phases need a positive mortality and at least {-(-3 * size // 2)} ages that are reached"
+        )
+    targets, roots, count = np.array([deaths, births])[:, ages], np.sqrt(alive[ages]), 2 * len(ages)
+
+    def errors(vector: Array) -> Array:
+        return ((_yearly_rates(likelihood.unpack(vector), len(ages)) - targets) * roots).ravel()
+
+    def score(named: Named) -> Score:
+        # Each rate counts as used for as long as a life lasts, which sets the scale on which it is 0 or flat.
+        squares, scale = errors(likelihood.pack(named)) ** 2, dict.fromkeys(named, alive.sum() * count)
+        variance = max(squares.mean(), 1e-30)
+        return np.log(roots).sum() * 2 - count / 2 * (np.log(2 * np.pi * variance) + 1), scale, scale
+
+    likelihood = Likelihood(_masks(size), score, _build, count)
+    means = np.average(targets, axis=1, weights=alive[ages])
+    guesses = _guesses(size, means[0], means[1], starts, rng)
+    options = {"bounds": (1e-12, 1e6), "x_scale": "jac", "max_nfev": whole_number(max_iterations, "max_iterations", 1)}
+    trials = [least_squares(errors, np.clip(likelihood.pack(guess), 1e-6, 1e5), **options) for guess in guesses]
+    best = min(trials, key=lambda trial: trial.cost)
+    variance = max(2 * best.cost / (count - len(best.x)), 1e-16)
+    search = Search(best.x, [likelihood.evaluate(best.x)[0]], best.status > 0)
+    note = f"the weighted sum of squared errors is {2 * best.cost:.6g}"
+    return conclude(likelihood, search, note, information=best.jac.T @ best.jac / variance, iterations=best.njev)
+
+
+def _yearly_rates(named: Named, ages: int) -> Array:
+    """Mortality and fertility at successive ages. Least squares needs no relative accuracy, so one `expm` serves."""
+    onward, deaths, size = named["aging_rates"], named["death_rates"], len(named["death_rates"])
+    rates = np.zeros((size + 2, size + 2))
+    rates[:size, :size] = np.diag(onward, 1) - np.diag(np.append(onward, 0.0) + deaths)
+    rates[:size, size], rates[:size, size + 1] = deaths, named["birth_rates"]
+    year, phases, found = expm(rates)[:size], np.eye(size)[0], np.empty((2, ages))
+    for age in range(ages):
+        following = phases @ year
+        found[:, age], phases = following[size:], following[:size] / max(following[:size].sum(), 1e-300)
+    return found
+
+
+def _masks(size: int) -> Named:
+    memory.require(80.0 * size**2, f"A fit of {size:,} phases")
+    return {
+        "aging_rates": np.ones(size - 1, bool),
+        "birth_rates": np.ones(size, bool),
+        "death_rates": np.ones(size, bool),
+    }
+
+
+def _build(named: Named) -> MarkovianBinaryTree:
+    return MarkovianBinaryTree(**named)
+
+
+def _guesses(size: int, mortality: float, fertility: float, count: int, rng: Seed) -> Iterator[Named]:
+    """Mean rates in every phase, with enough spread that the phases differ."""
+    random = generator(rng)
+    for trial in range(whole_number(count, "starts", 1)):
+        noise = np.exp((0.8 if trial else 0.2) * random.normal(size=(3, size)))
+        yield {
+            "aging_rates": size * mortality * noise[0, 1:] / 2,
+            "birth_rates": fertility * noise[1],
+            "death_rates": mortality * noise[2],
+        }
+
+
+def _records(lives: Any) -> tuple[list[tuple[int, ...]], Array]:
+    """The different lives, and how many there are of each."""
+    if isinstance(lives, str) or not hasattr(lives, "__len__") or not len(lives):
+        raise ModelError("lives must be a list with at least one life, such as [[2, 0, 1, -1]]")
+    found: dict[tuple[int, ...], int] = {}
+    for row, life in enumerate(lives):
+        entries = data.numbers(life, f"life {row}")
+        data.refuse((entries % 1 != 0) | (entries < UNKNOWN), entries, f"life {row}", "it must be a count, -1 or -2")
+        data.refuse(entries > 2**31, entries, f"life {row}", "that is too many children")
+        misplaced = (entries == DIED) & (np.arange(len(entries)) != max(len(entries) - 1, 1))
+        data.refuse(misplaced, entries, f"life {row}", "-1 can only end a life, after the year of death")
+        record = tuple(entries.astype(int).tolist())
+        found[record] = found.get(record, 0) + 1
+    return list(found), np.array(list(found.values()), float)
