@@ -11,7 +11,7 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.matrices import as_array, as_vector
 from fastqbd.blocks.protocol import Array
-from fastqbd.distributions.base import ENTRYWISE_REMEDY, warn_if_noise
+from fastqbd.distributions.base import ENTRYWISE_REMEDY, warn_if_noise, whole_number
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError
@@ -52,6 +52,29 @@ def shifted_moments(moments: Array, shift: Any) -> Array:
     for done in range(1, len(moments)):
         moments[done:] += shift * moments[done - 1 : -1]
     return moments
+
+
+class _FirstPhases(Density):
+    """The first `size` phases of a density, times `scale`."""
+
+    def __init__(self, whole: Density, size: int, scale: float) -> None:
+        self._whole, self._size, self._scale = whole, size, scale
+        self.decay_exponent = whole.decay_exponent
+
+    def values(self, question: str, x: Array, by_phase: bool) -> Array:
+        values = self._scale * self._whole.values(question, x, True)[:, : self._size]
+        return values if by_phase else values.sum(axis=1)
+
+    def moments(self, order: int) -> Array:
+        return self._scale * self._whole.moments(order)[:, : self._size]
+
+    def moments_about_top(self, order: int, width: float) -> Array:
+        return self._scale * self._whole.moments_about_top(order, width)[:, : self._size]
+
+    def far_logsf(self, x: Array, factors: Array | None) -> Array | None:
+        weights = np.zeros(self._whole.moments(0).shape[1])
+        weights[: self._size] = self._scale * (1.0 if factors is None else factors)
+        return self._whole.far_logsf(x, weights)
 
 
 class FluidDistribution(Repeatable, ContinuousDistribution):
@@ -129,6 +152,20 @@ class FluidDistribution(Repeatable, ContinuousDistribution):
         factors = factors if self._factors is None else factors * self._factors
         law = FluidDistribution(self._thresholds, atoms, masses, self._densities, report, factors)
         return law.export_as(self, "weighted", **asked)
+
+    def censored(self, phases: int, empty: bool = True) -> "FluidDistribution":
+        """The law given that the phase is among the first `phases` and, unless `empty`, that the level is positive."""
+        size = whole_number(phases, "phases", 1)
+        atoms, masses = self._atom_table[:, :size].copy(), self._phase_masses[:, :size].sum(axis=1)
+        atoms[0] *= bool(empty)
+        if not (total := float(atoms.sum() + masses.sum())) > 0:
+            raise ModelError("the phases and levels that are kept have probability 0")
+        report = Report(**self.report.asdict())
+        report.noise_floor = report.noise_floor and report.noise_floor / total
+        densities = [density and _FirstPhases(density, size, 1 / total) for density in self._densities]
+        factors = None if self._factors is None else self._factors[:size]
+        law = FluidDistribution(self._thresholds, atoms / total, masses / total, densities, report, factors)
+        return law.export_as(self, "censored", phases=size, empty=bool(empty))
 
     def __repr__(self) -> str:
         regimes = f", {len(self._masses):,} regimes" if len(self._masses) > 1 else ""

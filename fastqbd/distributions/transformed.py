@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,19 +23,23 @@ class TransformedLaw(ContinuousDistribution):
     ----------
     transforms : for a point s, the transforms of the density and of ``sf``.
     moment : the raw moment of an order, as ``(value, exponent)``.
-    at_zero : the atom, ``sf`` and the density at 0, which inversion cannot give.
+    at_zero : the atom, ``sf`` and the density at 0, which inversion cannot give; or a function that finds them.
     """
 
     def __init__(
         self,
         transforms: Callable[[complex], tuple[complex, complex]],
         moment: Callable[[int], tuple[float, int]],
-        at_zero: tuple[float, float, float],
+        at_zero: tuple[float, float, float] | Callable[[], tuple[float, float, float]],
         report: Report,
     ) -> None:
         self._transforms, self._raw_moment, self.report = transforms, moment, report
-        self.atom, self._positive, density = at_zero
-        self._known = {0.0: (np.array([density, self.atom, self._positive]), np.zeros(3))}
+        self._at_zero = at_zero if callable(at_zero) else lambda: at_zero
+
+    @property
+    def atom(self) -> float:
+        """The probability of 0."""
+        return self._at_zero()[0]
 
     def laplace(self, s: Any) -> Any:
         """E[exp(-s X)], for `s` with a real part of 0 or more."""
@@ -51,6 +56,11 @@ class TransformedLaw(ContinuousDistribution):
 
     def __repr__(self) -> str:
         return f"<law from its transform: mean {self.mean():.6g}>"
+
+    @cached_property
+    def _known(self) -> dict[float, tuple[Array, Array]]:
+        atom, positive, density = self._at_zero()
+        return {0.0: (np.array([density, atom, positive]), np.zeros(3))}
 
     def _inverted(self, x: Array) -> Array:
         """For each point, the density, ``cdf`` and ``sf``, and then their errors."""
@@ -88,7 +98,7 @@ class TransformedLaw(ContinuousDistribution):
         return 1.0
 
     def _typical(self) -> float:
-        return mean / self._positive if (mean := self.mean()) < math.inf else 1.0
+        return mean / self._at_zero()[1] if 0 < (mean := self.mean()) < math.inf else 1.0
 
     def _moment(self, order: int) -> tuple[float, int]:
         return self._raw_moment(order)

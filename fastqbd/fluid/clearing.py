@@ -7,13 +7,11 @@ Horváth, "Efficient analysis of the MMAP[K]/PH[K]/1 priority queue", 2015.
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import count, islice
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
 
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
@@ -23,6 +21,7 @@ from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.fluid.signed import signed_return
+from fastqbd.fluid.sylvester import schur_form, sylvester
 from fastqbd.fluid.workload import Amount, Workload
 from fastqbd.options import Options
 from fastqbd.report import Report
@@ -113,7 +112,7 @@ class Clearing:
         p, work, rates = self._p, self._work, self._rates.astype(complex)
         rates[p:, p:] -= s * np.eye(len(self._down))
         psi = signed_return(rates, p, self._edge)
-        ladder = _sylvester(self._amounts_form, _form(rates[p:, p:] + self._up @ psi))(work.start)
+        ladder = sylvester(self._amounts_form, schur_form(rates[p:, p:] + self._up @ psi))(work.start)
         lows, density = ladder.sum(axis=0), (work.exits @ ladder).sum()
         tail = lows.sum() - lows @ self._up @ np.linalg.solve(rates[:p, :p] + psi @ self._up, psi.sum(axis=1))
         if (then := self._then) is None:
@@ -123,7 +122,7 @@ class Clearing:
 
     @cached_property
     def _amounts_form(self) -> tuple[Array, Array]:
-        return _form(self._amounts.astype(complex))
+        return schur_form(self._amounts.astype(complex))
 
     @cached_property
     def _later(self) -> Array:
@@ -136,11 +135,11 @@ class Clearing:
         `first` is Psi at z = 0. All the terms are sums of nonnegative parts.
         """
         p, size, work, up, then = self._p, len(self._down), self._work, self._up, self._then
-        k, u = self._rates[:p, :p] + first @ up, _form(self._down - removed + up @ first)
-        returns, ladders = _sylvester(_form(k), u), _sylvester(_form(self._amounts), u)
+        k, u = self._rates[:p, :p] + first @ up, schur_form(self._down - removed + up @ first)
+        returns, ladders = sylvester(schur_form(k), u), sylvester(schur_form(self._amounts), u)
         climbs = up @ np.linalg.inv(-k)
         if then is not None:
-            serving = _sylvester(_form(self._later), _form(self._generator - removed))
+            serving = sylvester(schur_form(self._later), schur_form(self._generator - removed))
             later = np.zeros((len(then.exits), size))
         # Terms of Psi and of the ladder lie side by side, and those of U and of Psi backwards, so that each
         # convolution is one product.
@@ -173,21 +172,3 @@ class Clearing:
 def _closed(rates: Array, exits: Array | float) -> Array:
     moves = with_diagonal(rates, 0.0)
     return with_diagonal(moves, -moves.sum(axis=1) - exits)
-
-
-def _form(matrix: Array) -> tuple[Array, Array]:
-    return scipy.linalg.schur(matrix, check_finite=False) if matrix.size else (matrix, matrix)
-
-
-def _sylvester(left: tuple[Array, Array], right: tuple[Array, Array]) -> Callable[[Array], Array]:
-    """From the Schur forms of A and B, the function of C that solves ``A X + X B + C = 0``."""
-    (a, p), (b, q) = left, right
-    solve = lapack.get_lapack_funcs("trsyl", (a, b))
-
-    def solution(c: Array) -> Array:
-        if not c.size:
-            return c
-        x, scale, _ = solve(a, b, p.conj().T @ c @ q)
-        return p @ x @ q.conj().T / -scale
-
-    return solution

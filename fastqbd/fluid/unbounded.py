@@ -55,6 +55,14 @@ class UnboundedDensity(Density):
             vector, scale = vector / vector.sum(), scale * vector.sum() * (power + 1)
         return moments
 
+    def seen(self, weights: Array) -> tuple[Array, Array, Array]:
+        """The density times `weights`, as the start, rates and exits into each phase of an absorbing chain."""
+        chances = self._sojourn.solve(self._exits @ weights)
+        kept = np.flatnonzero(chances > 0)
+        chances = chances[kept]
+        rates = self._rates[kept][:, kept] * chances / chances[:, None]
+        return self._mass * self._start[kept] * chances, rates, self._exits[kept] * weights / chances[:, None]
+
     def draining_time(
         self, generator: Matrix, inflow: Array, outflow: Array, atom: Array, report: Report
     ) -> AbsorptionTime:

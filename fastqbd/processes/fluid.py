@@ -18,12 +18,14 @@ from fastqbd.fluid.embedding import Noise
 from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
 from fastqbd.fluid.recurrence import unstable
 from fastqbd.fluid.returns import METHODS, check_method
+from fastqbd.fluid.rewards import FluidRewards
+from fastqbd.fluid.sensitivity import FluidSensitivity
 from fastqbd.fluid.solution import DenseReturns, FluidSolution, Returns
 from fastqbd.fluid.stationary import require_room, stationary
 from fastqbd.fluid.structured import StructuredReturns, is_stiff
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options, checked_options
-from fastqbd.processes import fluid_input
+from fastqbd.processes import fluid_changes, fluid_input
 from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.fluid_noise import checked_noise
 from fastqbd.processes.rows import check_flags
@@ -242,6 +244,36 @@ class FluidQueue:
             law.export_as(self, "first_passage", start=begin, target=float(target), taboo=avoided)
         return law
 
+    def rewards(self, rates: Any, *, tol: float = 1e-12, progress: bool | None = None) -> FluidRewards:
+        """Transforms, moments and the law of the reward until the level first comes back to where it began to rise.
+
+        `rates` is the reward per unit of time: a number, one for each phase, or ``"time"``, ``"rise"`` or ``"fall"``
+        for the time and the distances moved up and down. The phases are held densely.
+        """
+        if self._capacity < math.inf:
+            raise ModelError("rewards are those of a queue with no capacity")
+        earned = fluid_changes.reward_rates(rates, self._drift)
+        options = _options(tol, "dense", "auto", "auto", progress)
+        return FluidRewards(self._first_order("rewards"), self._drift, earned, self._classes, options)
+
+    def sensitivity(
+        self, *, generator: Any = None, drift: Any = None, tol: float = 1e-12, progress: bool | None = None
+    ) -> FluidSensitivity:
+        """The derivatives of Psi and of the stationary law, given those of the generator, of the drifts, or of both.
+
+        They are taken from above, so a phase of zero drift may begin to rise or to fall. The phases are held densely.
+
+        Raises
+        ------
+        ModelError : if the mean drift is 0, where Psi has a kink.
+        """
+        rates = self._first_order("sensitivity")
+        change = fluid_changes.direction(generator, drift, rates)
+        plain = self._capacity == math.inf and self._boundary is None
+        refusal = None if plain else "only Psi is differentiated in a queue with a capacity or a boundary_generator"
+        options = _options(tol, "dense", "auto", "auto", progress)
+        return FluidSensitivity((rates, self._drift), change, self._classes, options, refusal)
+
     def export_parts(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         speeds = dict(zip(("inflow", "outflow"), self._flows, strict=True)) if self._flows else {"drift": self._drift}
@@ -273,6 +305,12 @@ class FluidQueue:
         """What the drifts bring to a full buffer, and what it takes to push Brownian motion back."""
         lost = law.atom(self._capacity) @ np.maximum(self._drift, 0.0)
         return float(lost + law.pdf(self._capacity, by_phase=True) @ self._noise.variance / 2 if self._noise else lost)
+
+    def _first_order(self, question: str) -> Array:
+        if self._noise:
+            raise ModelError(f"{question} takes neither a variance nor control")
+        require_room(2, len(self._drift))
+        return dense(self._generator)
 
     def _brownian_generator(self, options: Options) -> Array:
         if options.representation not in ("auto", "dense") or options.method == "schur":

@@ -1,0 +1,174 @@
+"""A fluid buffer whose drift depends on the level of another."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastqbd import memory
+from fastqbd.blocks.matrices import as_array, as_vector
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.fluid import FluidDistribution
+from fastqbd.errors import ConvergenceError, ModelError, UnstableError
+from fastqbd.fluid.galerkin import Mesh, SecondLevel
+from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
+from fastqbd.models.queues.parameters import listed
+from fastqbd.processes.fluid_input import checked_thresholds
+
+_NEGLECTED = 1e-11
+"""The share of the last regime's mass that lies above the mesh."""
+_CRITICAL = 1e-9
+
+
+class Convergence(NamedTuple):
+    """A quantity on the finest mesh, its estimated error, and the order in the cell width that three meshes show."""
+
+    value: float
+    error: float
+    order: float
+
+
+class FluidFluidQueue:
+    """The first level X is a fluid queue. The drift of the second, Y, depends on the phase and on X.
+
+    The law of Y is an approximation, by the discontinuous Galerkin method of Bean, Nguyen, O'Reilly and Sunkara (2016).
+
+    Parameters
+    ----------
+    generator, drift : those of the first buffer, as for `FluidQueue`.
+    second_drifts : for each regime of X, the drift of Y: a number, one for each phase, or a function of X that gives
+        either. A function should be smooth, and keep its signs, within its regime.
+    thresholds : ``[0, T_1, ..., T_K]``, the ends of the regimes. The last is the capacity of X, and may be ``inf``.
+    empty_drift, full_drift : the drift of Y while X is 0 and at its capacity. By default, that of the nearest regime.
+    cells : in each regime, a multiple of 4. Meshes of a half and a quarter as many measure the error.
+    degree : of the polynomial in each cell.
+
+    Attributes
+    ----------
+    process : the fluid queue of the first buffer.
+    """
+
+    def __init__(
+        self,
+        *,
+        generator: Any,
+        drift: Any,
+        second_drifts: Any,
+        thresholds: Any = (0.0, math.inf),
+        empty_drift: Any = None,
+        full_drift: Any = None,
+        cells: int = 16,
+        degree: int = 2,
+    ) -> None:
+        self._buffer, self._thresholds = Buffer(generator, drift), checked_thresholds(thresholds)
+        size, top = len(self._buffer.drift), float(self._thresholds[-1])
+        regimes = listed(second_drifts, "second_drifts", "regime", len(self._thresholds) - 1)
+        self._drifts = [_by_level(entry, f"second_drifts[{k}]", size) for k, entry in enumerate(regimes)]
+        if full_drift is not None and top == math.inf:
+            raise ModelError("full_drift needs a capacity: the last of the thresholds is inf")
+        self._empty = self._drifts[0] if empty_drift is None else _by_level(empty_drift, "empty_drift", size)
+        self._full = self._drifts[-1] if full_drift is None else _by_level(full_drift, "full_drift", size)
+        self.cells, self.degree = whole_number(cells, "cells", 4), whole_number(degree, "degree")
+        if self.cells % 4:
+            raise ModelError(f"cells must be a multiple of 4, not {cells}")
+        if not 0 < self._buffer.load < math.inf:
+            raise ModelError("the first level must both rise and fall: otherwise the second is a plain FluidQueue")
+        self.process = self._buffer.queue(top if top < math.inf else None)
+        self._laws: dict[int, SecondLevel] = {}
+
+    def first_level(self) -> FluidDistribution:
+        """The law of X, which is exact."""
+        if self._thresholds[-1] == math.inf:
+            self._buffer.require_stable("the first buffer")
+        return self.process.stationary(accuracy="entrywise")
+
+    def second_level(self) -> SecondLevel:
+        """The law of Y. ``report.noise_floor`` estimates the error of its probabilities."""
+        return self._second
+
+    def joint_sf(self, x: Any, y: Any) -> Any:
+        """P(X > x, Y > y). `convergence` gives its error."""
+        return at_level_pairs(lambda x, y: min(max(self._second.tail_above(x, y), 0.0), 1.0), x, y)
+
+    def convergence(self, y: float | None = None, x: float | None = None) -> Convergence:
+        """The mean of Y; or, given `y`, P(Y > y); or, given both, P(X > x, Y > y).
+
+        The error is the change from the mesh before, or more if the order is below 1. The order is NaN where rounding
+        hides it.
+        """
+        laws = [self._coarsened(factor) for factor in (1, 2, 4)]
+        if y is None and x is None:
+            values = [law.mean() for law in laws]
+        else:
+            point = _level(x, "x"), _level(y, "y")
+            values = [law.tail_above(*point) for law in laws]
+        fine, coarse = abs(values[0] - values[1]), abs(values[1] - values[2])
+        rounding = _NEGLECTED * (abs(values[0]) if y is None and x is None else 1.0)
+        if min(fine, coarse) <= rounding:
+            return Convergence(values[0], max(fine, rounding), math.nan)
+        error = fine / min(coarse / fine - 1, 1.0) if coarse > fine else fine + coarse
+        return Convergence(values[0], error, math.log2(coarse / fine))
+
+    def __repr__(self) -> str:
+        mesh = f"{len(self._drifts) * self.cells:,} cells of degree {self.degree}"
+        return f"<FluidFluidQueue: {self._buffer} in the first buffer, {mesh}>"
+
+    @cached_property
+    def _ends(self) -> tuple[Array, float]:
+        """The thresholds with a finite top, and the probability beyond that."""
+        law, ends = self.first_level(), self._thresholds.copy()
+        if ends[-1] < math.inf:
+            return ends, 0.0
+        ends[-1] = ends[-2] - math.log(_NEGLECTED) / law.decay_exponent
+        ends[-1] = max(ends[-1], law.isf(_NEGLECTED * law.sf(0.0)))
+        return ends, law.sf(ends[-1])
+
+    @cached_property
+    def _second(self) -> SecondLevel:
+        law = self._coarsened(1)
+        law.report.truncation_error = self._ends[1]
+        # With degree 0 the error is about the last change, and otherwise well below it.
+        change = law.compare(self._coarsened(2)) * (1 if self.degree else 2)
+        law.report.noise_floor = max(change, _NEGLECTED)
+        return law
+
+    def _coarsened(self, factor: int) -> SecondLevel:
+        if factor not in self._laws:
+            self._laws[factor] = self._solve(factor)
+        return self._laws[factor]
+
+    def _solve(self, factor: int) -> SecondLevel:
+        ends, count = self._ends[0], self.cells // factor
+        memory.require(8.0 * (count * (self.degree + 1)) ** 2, f"A mesh of {count:,} cells", "Use fewer cells.")
+        steps = np.tile(np.arange(count) / count, (len(self._drifts), 1))
+        if self._thresholds[-1] == math.inf:
+            steps[-1] = np.expm1(4 * steps[-1]) / math.expm1(4)  # Cells widen as the density fades.
+        edges = np.append(ends[:-1, None] + np.diff(ends)[:, None] * steps, ends[-1])
+        mesh = Mesh(self._buffer.generator, self._buffer.drift, edges, self.degree)
+        inner = [self._drifts[k] for k in ends.searchsorted(mesh.levels[1:-1]) - 1]
+        table = [at(level) for at, level in zip([self._empty, *inner, self._full], mesh.levels.tolist(), strict=True)]
+        drift = np.array(table)[mesh.places, mesh.phases]
+        rise, fall = np.maximum([drift, -drift], 0.0) @ mesh.law
+        if not rise < (1 - _CRITICAL) * fall:
+            if factor > 1:
+                raise ConvergenceError(f"a mesh of {count} cells makes the second buffer unstable: use more cells")
+            load = f"its load is {rise / fall:.6g}" if fall > 0 else "it never falls"
+            raise UnstableError(f"the second buffer has no stationary law: {load}", rise - fall)
+        return SecondLevel(mesh, drift)
+
+
+def _by_level(value: Any, name: str, size: int) -> Callable[[float], Array]:
+    if callable(value):
+        return lambda level: as_vector(value(level), f"{name}({level:g})", size)
+    vector = as_vector(value, name, size)
+    return lambda level: vector
+
+
+def _level(value: Any, name: str) -> float:
+    level = as_array(-1.0 if value is None else value, name)
+    if level.ndim or not np.isfinite(level):
+        raise ModelError(f"{name} must be one finite number, not {value!r}")
+    return float(level)

@@ -1,0 +1,69 @@
+"""Checks that the fluid models share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.matrices import as_array, dense
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.continuous import plain
+from fastqbd.errors import ModelError
+from fastqbd.fluid.stationary import require_room
+from fastqbd.models.queues.parameters import require_stable
+from fastqbd.processes.fluid import FluidQueue
+from fastqbd.processes.fluid_input import checked_generator, phase_vector
+
+
+class Buffer:
+    """A checked dense generator without its diagonal, its drifts, and the mean rise over the mean fall."""
+
+    def __init__(self, generator: Any, drift: Any) -> None:
+        self.generator = dense_generator(generator)
+        self.drift = phase_vector(drift, "drift", len(self.generator))
+        rise, fall = np.maximum([self.drift, -self.drift], 0.0) @ phase_law(self.generator)
+        self.load = float(rise / fall) if fall else np.inf
+
+    def queue(self, capacity: float | None = None) -> FluidQueue:
+        """The plain fluid queue."""
+        return FluidQueue(generator=self.generator, drift=self.drift, capacity=capacity, fill_diagonal=True)
+
+    def require_stable(self, subject: str) -> None:
+        """Raise an `UnstableError` unless the load is below 1."""
+        require_stable(self.load, subject)
+
+    def __str__(self) -> str:
+        return f"{len(self.drift):,} phases, load {self.load:.6g}"
+
+
+def dense_generator(value: Any) -> Array:
+    """A checked copy without its diagonal."""
+    rates = checked_generator(value, "generator", False)
+    require_room(2, rates.shape[0])
+    return dense(rates)
+
+
+def phase_law(generator: Array) -> Array:
+    """The stationary law of the phase, which must be unique."""
+    if len(classes := closed_classes(generator)) > 1:
+        raise ModelError(
+            f"phases {classes[0][0]} and {classes[1][0]} of the generator never lead to each other, so the answer "
+            "depends on where it starts"
+        )
+    law = np.zeros(len(generator))
+    law[classes[0]] = stationary_vector(generator, classes[0])
+    return law
+
+
+def at_level_pairs(function: Callable[[float, float], float], x: Any, y: Any) -> Any:
+    """A joint tail at two levels, or at arrays of them that broadcast. It is 0 where either is infinite."""
+    levels = as_array(x, "x"), as_array(y, "y")
+    try:
+        first, second = np.broadcast_arrays(*levels)
+    except ValueError:
+        raise ModelError(f"x and y have the shapes {levels[0].shape} and {levels[1].shape}, which do not fit") from None
+    if np.isnan(first).any() or np.isnan(second).any():
+        raise ModelError("x and y must hold numbers, not NaN")
+    pairs = zip(first.ravel().tolist(), second.ravel().tolist(), strict=True)
+    return plain(np.reshape([function(*pair) if max(pair) < np.inf else 0.0 for pair in pairs], first.shape))

@@ -1,0 +1,139 @@
+"""Two fluid buffers driven by one chain, the second filling while the first is not empty."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fastqbd.blocks.dense import Dense
+from fastqbd.blocks.matrices import as_vector
+from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.checks import nonnegative_vector
+from fastqbd.distributions.fluid import FluidDistribution
+from fastqbd.distributions.inversion import invert_laplace
+from fastqbd.distributions.transformed import TransformedLaw
+from fastqbd.errors import ModelError
+from fastqbd.fluid.series import law_of
+from fastqbd.fluid.tandem import Tandem
+from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
+from fastqbd.models.queues.parameters import require_stable
+from fastqbd.report import Report
+
+
+class TandemFluidQueue:
+    """The first level X is a fluid queue. The second, Y, rises while X is positive and falls while X is 0.
+
+    Parameters
+    ----------
+    generator, drift : those of the first buffer, as for `FluidQueue`. Some drift is positive.
+    busy_drift : the positive drift of Y while X is positive: a number, or one for each phase.
+    empty_drift : its negative drift while X is 0. Those of rising phases are not used.
+
+    Attributes
+    ----------
+    process : the fluid queue of the first buffer.
+
+    References
+    ----------
+    O'Reilly and Scheinhardt, "Analysis of tandem fluid queues" (2016).
+
+    Examples
+    --------
+    >>> tandem = TandemFluidQueue(generator=[[-1, 1], [3, -3]], drift=[-1, 1], busy_drift=1, empty_drift=-2)
+    >>> round(float(tandem.origin_mass().sum()), 12)
+    0.25
+    """
+
+    def __init__(self, *, generator: Any, drift: Any, busy_drift: Any, empty_drift: Any) -> None:
+        self._buffer = buffer = Buffer(generator, drift)
+        size = len(buffer.drift)
+        self._rise = nonnegative_vector(busy_drift, "busy_drift", size, positive=True)
+        self._fall = -as_vector(empty_drift, "empty_drift", size)
+        if (wrong := (self._fall <= 0) & (buffer.drift <= 0)).any():
+            phase = wrong.argmax()
+            raise ModelError(f"empty_drift must be negative, but it is {-self._fall[phase]:.12g} in phase {phase}")
+        if not buffer.load:
+            raise ModelError("no phase that recurs has a positive drift, so both buffers stay empty")
+        self.process = buffer.queue()
+
+    @property
+    def second_load(self) -> float:
+        """The mean rise of Y over its mean fall. It must be below 1."""
+        return self._flows[0] / self._flows[1]
+
+    @property
+    def report(self) -> Report:
+        """How the mass at the origin was found. The noise floor is its estimated relative error."""
+        return self._solution.report
+
+    def first_level(self) -> FluidDistribution:
+        """The law of X."""
+        return self._first
+
+    def second_level(self) -> TransformedLaw:
+        """The law of Y."""
+        return self._second
+
+    def second_level_when_empty(self) -> TransformedLaw:
+        """The law of Y given that X is 0, which has the probability ``first_level().cdf(0)``."""
+        edge, empty = self._solution.edge(), self._first.cdf(0.0)
+        given = edge._replace(transform=lambda s: edge.transform(s) / empty, series=lambda k: edge.series(k) / empty)
+        return law_of(given, float(self._solution.origin.sum() / empty), self.report)
+
+    def origin_mass(self) -> Array:
+        """By phase, the probability that both buffers are empty."""
+        return self._solution.origin.copy()
+
+    def ray_mass(self) -> Array:
+        """By phase, the probability of being still on a straight path from the origin, of slope busy_drift / drift."""
+        generator, up = self._buffer.generator, np.flatnonzero(self._buffer.drift > 0)
+        slopes, masses = self._rise[up] / self._buffer.drift[up], np.zeros(len(generator))
+        along = np.isclose(slopes[:, None], slopes, rtol=1e-14, atol=0.0)
+        leaving = generator[up]
+        staying = leaving[:, up] * along
+        leaving[:, up] *= ~along
+        masses[up] = Dense(staying).factor(leaving.sum(axis=1)).solve_left(self._solution.origin @ generator[:, up])
+        return masses
+
+    def joint_sf(self, x: Any, y: Any) -> Any:
+        """P(X > x, Y > y), by Laplace inversion in y. It warns where fewer than four digits are left."""
+        return at_level_pairs(self._joint_sf, x, y)
+
+    def __repr__(self) -> str:
+        return f"<TandemFluidQueue: {self._buffer} in the first buffer>"
+
+    @cached_property
+    def _first(self) -> FluidDistribution:
+        self._buffer.require_stable("the first buffer")
+        return self.process.stationary(accuracy="entrywise")
+
+    @cached_property
+    def _flows(self) -> tuple[float, float]:
+        return float(self._first.sf(0.0, by_phase=True) @ self._rise), float(self._first.atom(0.0) @ self._fall)
+
+    @cached_property
+    def _solution(self) -> Tandem:
+        require_stable(self.second_load, "the second buffer")
+        rise, fall = self._flows
+        return Tandem(self._buffer.generator, self._buffer.drift, self._rise, self._fall, rise - fall)
+
+    @cached_property
+    def _second(self) -> TransformedLaw:
+        return law_of(self._solution.second(), float(self._solution.origin.sum()), self.report)
+
+    def _joint_sf(self, x: float, y: float) -> float:
+        solution, first, drift = self._solution, self._first.sf(x), self._buffer.drift
+        if x < 0:
+            return self._second.sf(y)
+        # Y has been rising for as long as X has been positive, which bounds it from below.
+        delay = x * (self._rise[drift > 0] / drift[drift > 0]).min()
+        if y <= delay or not first:
+            return first
+
+        def transform(s: complex) -> complex:
+            start, k, g = solution.above(s)
+            shifted = scipy.linalg.expm(k * x + s * delay * np.eye(len(k)))
+            return (first - start @ shifted @ np.linalg.solve(-k, g.sum(axis=1))) / s
+
+        return float(np.clip(invert_laplace(transform, y - delay, tol=1e-4), 0.0, first))
