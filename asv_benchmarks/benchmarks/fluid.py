@@ -65,6 +65,40 @@ class Brownian:
         fq.FluidQueue(**self.model).stationary().cdf(2.0)
 
 
+class RewardsAndDerivatives:
+    def setup(self):
+        self.model = gallery.fluid(512)
+        fq.FluidQueue(**gallery.fluid(8)).rewards("time").moment(2)
+
+    def time_ten_moments(self):
+        fq.FluidQueue(**self.model).rewards("time").moment(10)
+
+    def time_derivative_of_mean(self):
+        fq.FluidQueue(**self.model).sensitivity(drift=np.ones(512)).mean()
+
+
+class Networks:
+    def setup(self):
+        self.small, self.medium, self.large = (gallery.fluid(phases, load=0.5) for phases in (4, 64, 256))
+        self.inflows = np.random.default_rng(0).uniform(0, 1, (5, 256)) ** 4
+        fq.models.TandemFluidQueue(**self.small, busy_drift=1, empty_drift=-5).second_level().mean()
+        fq.models.JumpingFluidQueue(**self.small, restart=1).stationary().mean()
+
+    def time_priorities(self):
+        queue = fq.models.FluidPriorityQueue(generator=self.large["generator"], inflows=self.inflows, service_rate=1.1)
+        return [queue.content(k).var() for k in range(5)]
+
+    def time_jumps(self):
+        fq.models.JumpingFluidQueue(**self.large, restart=1).stationary().sf(np.linspace(0, 2, 100))
+
+    def time_tandem(self):
+        fq.models.TandemFluidQueue(**self.medium, busy_drift=1, empty_drift=-5).second_level().sf(0.1)
+
+    def time_fluid_fluid(self):
+        drifts = {"thresholds": [0, 1, np.inf], "second_drifts": [-1, 1]}
+        fq.models.FluidFluidQueue(**self.small, **drifts, cells=32).convergence(1.0)
+
+
 class Risk:
     def setup(self):
         self.claims = fq.PH.erlang(10, 10.0)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from line_solver.lib.thirdparty.butools.mam import fluid as butools
 from line_solver.lib.thirdparty.butools.mam import ldfluid
+from line_solver.lib.thirdparty.butools.queues import FluidPrioQueue
 
 import fastqbd as fq
 from asv_benchmarks.compare.timing import Contest, Goal, Row, best_time, in_new_process
@@ -80,6 +81,24 @@ def brownian_contest(phases):
     )
 
 
+def priority_contest(phases):
+    """Three moments of the sojourn time of each of three classes."""
+    generator, inflows = gallery.fluid(phases)["generator"], np.random.default_rng(0).uniform(0, 1, (3, phases))
+    inflows[:, : phases // 4] += [[2], [3], [6]]
+    rate = inflows.sum(axis=0).mean() / 0.9
+
+    def ours():
+        queue = fq.models.FluidPriorityQueue(generator=generator, inflows=inflows, service_rate=rate)
+        return [[law.moment(order) for order in (1, 2, 3)] for law in map(queue.sojourn_time, range(3))]
+
+    exact = np.array(ours())
+    return Contest(
+        ours,
+        {"BuTools": lambda: FluidPrioQueue(np.matrix(generator), np.matrix(inflows), rate, "stMoms", 3)},
+        lambda moments: np.abs(np.array(moments) / exact - 1).max(),
+    )
+
+
 def sources_seconds(count):
     fq.FluidQueue(**gallery.sources(600)).stationary().sf(0)
     model = gallery.sources(count)
@@ -113,4 +132,5 @@ ROWS = [
     ),
     Goal("stationary law, regimes, 20 by 1,000", linear_regimes),
     *(Row(f"stationary law, Brownian, {phases} phases", 2, partial(brownian_contest, phases)) for phases in (4, 200)),
+    *(Row(f"sojourn moments, fluid priorities, {n} phases", 2, partial(priority_contest, n)) for n in (4, 200)),
 ]
