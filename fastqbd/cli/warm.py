@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import fastqbd as fq
-from fastqbd import gallery
+from fastqbd import fitting, gallery
 from fastqbd.cli.example import examples
 from fastqbd.errors import recorded_warnings
 from fastqbd.io.jobs import Job
@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     exercises: list[Callable[[], Any]] = [partial(_example, text) for text in examples().values()]
     exercises += [partial(_qbd, representation) for representation in ("dense", "banded", "hierarchical", "auto")]
-    exercises += [_stack, _chain, _levels, _times, _fluid, _laws]
+    exercises += [_stack, _chain, _levels, _times, _fluid, _laws, _fit]
     with Progress("compiling") as progress, recorded_warnings():
         for done, exercise in enumerate(exercises, 1):
             exercise()
@@ -99,6 +99,10 @@ def _laws() -> None:
     law = fq.PH.erlang(2, 1.0)
     _ask(law)
     law.rvs(1, rng=0), fq.MAP.mmpp([[-1, 1], [1, -1]], [1, 2]).autocorrelation(1)
+
+
+def _fit() -> None:
+    fitting.phase_type([1.0, 2.0], 1)
 
 
 def _ask(*laws: Any) -> None:

@@ -244,4 +244,4 @@ def _by_bridges(
     # The average has settled if exact steps from it gain little, on the scale of its sampling error.
     shortfall = maximize(likelihood, mean, "em", max_iterations=5).history[-1] - history[-1]
     note = f"five exact steps of EM from this average would gain {shortfall:.2g} in log-likelihood"
-    return conclude(likelihood, Search(mean, history, bool(shortfall < 0.1 + 0.01 * len(mean))), note)
+    return conclude(likelihood, Search(mean, history, bool(shortfall < 0.5)), note)

@@ -1,9 +1,10 @@
 """What every fit returns, and the standard errors in it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from scipy.special import ndtri
 
@@ -67,6 +68,14 @@ class Fit:
         width = ndtri((1 + level) / 2) * np.sqrt(np.maximum((slopes @ self.covariance * slopes).sum(axis=-1), 0))
         return (centre - width)[()], (centre + width)[()]
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Intervals need the closure that builds models, but not the one that holds the data.
+        layout = replace(self._likelihood, score=self._likelihood.build)
+        return self.__dict__ | {"_likelihood": cloudpickle.dumps(layout)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _likelihood=cloudpickle.loads(state["_likelihood"]))
+
     def __repr__(self) -> str:
         state = f"{'converged' if self.converged else 'NOT converged'} in {self.iterations:,} iterations"
         head = f"<Fit of {self.model!r}: log-likelihood {self.log_likelihood:.8g}, AIC {self.aic:.8g}, {state}>"
@@ -85,7 +94,7 @@ def conclude(
     # A rate at 0 is one that is hardly used and that the likelihood does not pull up.
     rare = vector * exposure < _UNUSED * likelihood.size / 1e4
     rare |= (vector * exposure < 1e-2 * min(likelihood.size, 1)) & (gain < 0.99 * exposure)
-    free, errors, covariance, identifiable = np.flatnonzero(signed | ~rare), None, None, None
+    free, errors, covariance, identifiable = np.flatnonzero((signed | ~rare) & (exposure > 0)), None, None, None
     variances = None
     dimension, iterations = len(vector) - bool(likelihood.subjects), iterations or len(search.history) - 1
     if not search.converged:

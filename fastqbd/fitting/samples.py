@@ -8,10 +8,11 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.matrices import dense, with_diagonal
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.accrual import accrued
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, generator
-from fastqbd.errors import ModelError
+from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.fitting import data
 from fastqbd.fitting.expectation import Sequences, Spells
 from fastqbd.fitting.likelihood import Likelihood, Named, Score, best_start, maximize
@@ -60,6 +61,8 @@ def phase_type(
         raise ModelError("every time is censored, so the likelihood has no maximum")
     if not (positive := np.concatenate([low[low > 0], high[(high > 0) & (high < np.inf)]])).size:
         raise ModelError("every time is 0: there is nothing to fit")
+    if not low.any():
+        raise ModelError("every time could be 0, so the likelihood has no maximum")
     notes = (
         [f"{zeros:,} times of 0 were read as below {positive.min() / 2:.3g}"] if (zeros := (high == 0).sum()) else []
     )
@@ -86,7 +89,14 @@ def phase_type(
             vector = best_start(likelihood, guesses)
     else:
         vector = best_start(likelihood, guesses)
-    return conclude(likelihood, maximize(likelihood, vector, **search), *notes)
+    fit = conclude(likelihood, maximize(likelihood, vector, **search), *notes)
+    if np.isinf(high).any() and fit.model.order > 1 and (share := _share_beyond(fit.model, positive.max())) > 0.5:
+        fit.notes.append(
+            f"{share:.0%} of the fitted mean lies beyond {positive.max():.6g}, where the data end, so the mean and "
+            "the tail are guesses: use fewer phases before a queue relies on them"
+        )
+        warn_accuracy(fit.notes[-1])
+    return fit
 
 
 def sample_likelihood(masks: Named, low: Array, high: Array, weights: Array) -> Likelihood:
@@ -125,6 +135,11 @@ def time_scales(times: Array, weights: Array, phases: int) -> Array:
     kept = times > 0
     short = np.quantile(times[kept], 0.5 / (phases + 1), weights=weights[kept], method="inverted_cdf")
     return np.geomspace(short, max(np.average(times, weights=weights * times), 2 * short), phases)
+
+
+def _share_beyond(law: PH, limit: float) -> float:
+    """The share of the mean that is time spent after `limit`."""
+    return 1 - law.initial @ accrued(dense(law.generator), law.exits, np.ones(law.order), limit) / law.mean()
 
 
 def _intervals(low: Array, high: Array, weights: Array, mean: float) -> Sequences:

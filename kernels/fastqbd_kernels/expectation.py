@@ -14,10 +14,21 @@ import numpy as np
 
 from fastqbd_kernels.jit import Array, kernel
 
+# Observations are taken this many at a time, so that they stay in the fastest cache.
+_BLOCK = 512
+
 
 @kernel(allocates=False, reorder=True)
 def _advance(
-    gap: float, mark: int, levels: int, series: Array, matrices: Array, trail: Array, used: Array, norms: Array
+    gap: float,
+    mark: int,
+    levels: int,
+    entries: Array,
+    monomials: Array,
+    matrices: Array,
+    trail: Array,
+    used: Array,
+    norms: Array,
 ) -> tuple[int, float]:
     """Carry ``trail[0]`` through one row, keeping each vector scaled to sum to 1. Returns the products and fraction."""
     size, count, span = trail.shape[1], 0, 2.0 ** (levels - 1)
@@ -27,11 +38,15 @@ def _advance(
         span *= 0.5
     if gap > 0:
         used[count], count = len(matrices) - 1, count + 1
+        power = 1.0
+        for k in range(len(monomials)):
+            monomials[k] = power
+            power *= gap
         for i in range(size):
             for j in range(size):
                 total = 0.0
-                for k in range(len(series) - 1, -1, -1):
-                    total = total * gap + series[k, i, j]
+                for k in range(len(monomials)):
+                    total += entries[i, j, k] * monomials[k]
                 matrices[len(matrices) - 1, i, j] = total
     if mark >= 0:
         used[count], count = levels + mark, count + 1
@@ -43,15 +58,15 @@ def _advance(
                 total += trail[n, i] * matrices[which, i, j]
             trail[n + 1, j] = total
             norm += total
-        norms[n] = norm
+        norms[n], inverse = norm, 1 / norm
         for j in range(size):
-            trail[n + 1, j] /= norm
+            trail[n + 1, j] *= inverse
     return count, gap
 
 
 @kernel(allocates=False, reorder=True)
-def _observe(coefficients: Array, offsets: Array, weights: Array, work: Array) -> float:
-    """The weighted sum of the logarithms of a polynomial, whose coefficients give way to that sum's derivatives."""
+def _observe(coefficients: Array, slopes: Array, offsets: Array, weights: Array, work: Array) -> float:
+    """The weighted sum of a polynomial's logarithms, whose derivatives in its coefficients are added to `slopes`."""
     value = 0.0
     for n in range(len(offsets)):
         work[n] = 0.0
@@ -67,7 +82,7 @@ def _observe(coefficients: Array, offsets: Array, weights: Array, work: Array) -
         for n in range(len(offsets)):
             total += work[n]
             work[n] *= offsets[n]
-        coefficients[k] = total
+        slopes[k] += total
     return value
 
 
@@ -93,39 +108,48 @@ def forward_backward(
                 for i in range(size):
                     for k in range(terms):
                         columns[end, i, k] += series[k, i, j] * ends[end, j]
+    # The series again, with its terms side by side, which is how a fraction of a step reads them.
+    entries, of_entries = np.zeros((size, size, terms)), np.zeros((size, size, terms))
+    for k in range(terms):
+        for i in range(size):
+            for j in range(size):
+                entries[i, j, k] = series[k, i, j]
+    monomials, slopes = np.zeros(terms), np.zeros(terms)
     entering, seeds, trail = np.zeros((len(codes), size)), np.zeros((len(codes), size)), np.zeros((levels + 3, size))
     used, norms = np.zeros(levels + 2, np.int64), np.zeros(levels + 2)
-    coefficients, work, back, before = np.zeros(terms), np.zeros(len(offsets)), np.zeros(size), np.zeros(size)
+    coefficients, work, back, before = np.zeros(terms), np.zeros(_BLOCK), np.zeros(size), np.zeros(size)
     value, scale, count = 0.0, 0.0, 0
     for row in range(len(codes)):
         start, end, first, last = codes[row, 0], codes[row, 2], codes[row, 3], codes[row, 4]
         for i in range(size):
             entering[row, i] = trail[0, i] = starts[start, i] if start >= 0 else trail[count, i]
-        count, part = _advance(gaps[row], codes[row, 1], levels, series, matrices, trail, used, norms)
+        count, part = _advance(gaps[row], codes[row, 1], levels, entries, monomials, matrices, trail, used, norms)
         gained = -0.5 * part
         for n in range(count):
             gained += math.log(norms[n]) + logs[used[n]]
         scale = gained if start >= 0 else scale + gained
         if last > first:
             for k in range(terms):
-                coefficients[k] = 0.0
+                coefficients[k] = slopes[k] = 0.0
             for i in range(size):
                 for k in range(terms):
                     coefficients[k] += trail[count, i] * columns[end, i, k]
-            value += _observe(coefficients, offsets[first:last], weights[first:last], work)
+            for low in range(first, last, _BLOCK):
+                high = min(low + _BLOCK, last)
+                value += _observe(coefficients, slopes, offsets[low:high], weights[low:high], work)
             for n in range(first, last):
                 value += weights[n] * scale
             for i in range(size):
                 total = 0.0
                 for k in range(terms):
-                    total += coefficients[k] * columns[end, i, k]
-                    of_columns[end, i, k] += coefficients[k] * trail[count, i]
+                    total += slopes[k] * columns[end, i, k]
+                    of_columns[end, i, k] += slopes[k] * trail[count, i]
                 seeds[row, i] = total
     for row in range(len(codes) - 1, -1, -1):
         for i in range(size):
             trail[0, i] = entering[row, i]
             back[i] += seeds[row, i]
-        count, part = _advance(gaps[row], codes[row, 1], levels, series, matrices, trail, used, norms)
+        count, part = _advance(gaps[row], codes[row, 1], levels, entries, monomials, matrices, trail, used, norms)
         for n in range(count - 1, -1, -1):
             which, inverse = used[n], 1 / norms[n]
             for i in range(size):
@@ -139,14 +163,17 @@ def forward_backward(
                     for j in range(size):
                         share = trail[n, i] * inverse * back[j]
                         for k in range(terms):
-                            of_series[k, i, j] += share
-                            share *= part
+                            of_entries[i, j, k] += share * monomials[k]
             for i in range(size):
                 back[i] = before[i]
         if codes[row, 0] >= 0:
             for i in range(size):
                 of_starts[codes[row, 0], i] += back[i]
                 back[i] = 0.0
+    for k in range(terms):
+        for i in range(size):
+            for j in range(size):
+                of_series[k, i, j] += of_entries[i, j, k]
     for end in range(len(ends)):
         for i in range(size):
             for k in range(terms):

@@ -96,6 +96,12 @@ def test_bridges_reach_the_exact_estimate_and_its_errors():
     np.testing.assert_allclose(random.standard_errors["rates"], exact.standard_errors["rates"], rtol=0.02)
 
 
+def test_too_few_stochastic_steps_are_reported():
+    records = AGING.simulate(2000, 100, every=25, rng=0)
+    with pytest.warns(fq.AccuracyWarning, match="did not converge"):
+        fitting.physiological_aging(**records, ages=4, method="stochastic", iterations=1, burn_in=0)
+
+
 def test_bridges_have_the_conditional_means():
     rates, many = np.array([[0, 1.0, 0.5], [2.0, 0, 0.1], [0.3, 0.7, 0]]), 10**9
     ends = np.array([0]), np.array([2.0]), np.array([2]), np.array([many])

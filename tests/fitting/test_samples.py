@@ -1,5 +1,7 @@
 """Fits to samples and traces. All data are simulated."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -113,6 +115,18 @@ def test_too_many_phases_are_reported():
     assert fit.identifiable is False
 
 
+def test_a_mean_that_censoring_leaves_open_is_reported():
+    times = np.append(np.random.default_rng(0).exponential(size=500), np.full(20, 30.0))
+    with recorded_warnings() as warned:
+        fitting.phase_type(times, 2, censored=times == 30)
+    assert "of the fitted mean lies beyond 30" in warned[-1]
+
+
+def test_a_fit_can_be_pickled():
+    fit = fitting.phase_type(SAMPLE, 2)
+    assert pickle.loads(pickle.dumps(fit)).interval(fq.PH.mean) == fit.interval(fq.PH.mean)
+
+
 def test_the_number_of_phases_is_chosen():
     assert fitting.choose_phases(fitting.phase_type, SAMPLE, phases=range(1, 4)).model.order == 2
 
@@ -166,6 +180,7 @@ def test_em_never_lowers_the_likelihood_of_a_trace():
         ({"times": np.array([1, 2], "m8[s]")}, "divide them by a unit"),
         ({"times": [0, 0]}, "every time is 0"),
         ({"censored": [1, 1]}, "every time is censored"),
+        ({"times": [0, 0], "upper": [1, 2]}, "could be 0"),
         ({"censored": [0, 2]}, "row 1 of censored"),
         ({"upper": [1, 1]}, "row 1 of upper"),
         ({"weights": [1]}, "weights has 1 rows"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm
+from scipy.special import gammainc
 
 import fastqbd as fq
 from fastqbd import models
@@ -49,6 +50,11 @@ def test_extinction_matches_plain_iteration():
         q = np.linalg.solve(-D0, [0.5, 0.8] + (initial @ q) * D1 @ q)
     np.testing.assert_allclose(tree.extinction_probability(by_phase=True), q, rtol=1e-12)
     assert tree.extinction_probability() == pytest.approx(initial @ q)
+
+
+def test_a_tiny_early_mortality_is_right_relative_to_its_size():
+    tree = models.MarkovianBinaryTree(aging_rates=0.1, birth_rates=1, death_rates=[0] * 19 + [0.1])
+    assert tree.mortality(0) == pytest.approx(gammainc(20, 0.1), rel=1e-11, abs=0)
 
 
 def test_rates_by_age_match_simulated_lives():
