@@ -73,7 +73,7 @@ class Earnings:
         pace = max(self._pace, -plain.moving.rates.min() * np.abs(plain.drift).max())
         return Measure(
             lambda s: start @ self.discounted(s * self.rates).psi @ phases,
-            lambda order: start @ self.series(order) @ phases,
+            lambda order, _: start @ self.series(order) @ phases,
             self.unit,
             pace / self.rates[self.rates > 0].min(initial=self.rates.max() or 1.0),
         )

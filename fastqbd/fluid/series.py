@@ -1,6 +1,8 @@
 """Laws given by a transform and its Taylor series, such as the content of a buffer whose departures are known.
 
-A series is a function of the order. It gives the coefficients up to that order in ``-s * unit``, along a first axis.
+A series is a function of an order and a shake. It gives the coefficients up to that order in ``-s * unit``, along a
+first axis, from data that are changed by that relative amount. A `quotient` has poles that cancel, so each order
+magnifies errors by the ratio of the slowest phase's scale to the law's own, and the shake shows by how much.
 """
 
 import math
@@ -15,19 +17,35 @@ from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.transformed import TransformedLaw
+from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.report import Report
 
-_TERMS, _NEAR = 6, 2e-3
-"""So many terms replace the transform where each is so small beside the last, since its formulas cancel there."""
+_TERMS = 6
+"""So many terms replace the transform near 0, where its formulas cancel."""
+_ROUNDING, _QUIET_ERROR, _WORST_ERROR = 1e-14, 1e-7, 1e-2
 
 
 class Measure(NamedTuple):
     """A measure on the amounts from 0, perhaps by phase. Its density changes little within ``1 / fastest``."""
 
     transform: Callable[[complex], Any]
-    series: Callable[[int], Array]
+    series: Callable[[int, float], Array]
     unit: float
     fastest: float
+    noise: float = 0.0
+    """The relative error of the data, if the series can magnify it."""
+
+    def times(self, factors: Array | float) -> "Measure":
+        """With each phase weighted."""
+        return self._replace(
+            transform=lambda s: self.transform(s) * factors,
+            series=lambda order, shake: self.series(order, shake) * factors,
+        )
+
+
+def shaken(values: Array, shake: float) -> Array:
+    """`values`, each changed by a different relative amount up to `shake`."""
+    return values * (1 + shake * np.cos(np.arange(values.size) ** 2).reshape(values.shape)) if shake else values
 
 
 def law_of(measure: Measure, atom: float, report: Report) -> TransformedLaw:
@@ -47,11 +65,11 @@ def content(generator: Array, inflow: Array, imbalance: Array, departures: Measu
     def transform(s: complex) -> Array:
         return Dense(generator).factor(s * inflow).solve_left(s * departures.transform(s) + imbalance)
 
-    def series(order: int) -> Array:
-        right = np.vstack([-imbalance, departures.series(order) / unit])
+    def series(order: int, shake: float) -> Array:
+        right = shaken(np.vstack([-imbalance, departures.series(order, shake) / unit]), shake)
         return quotient(right, [generator, np.diag(inflow / unit)])
 
-    return Measure(transform, series, unit, departures.fastest)
+    return Measure(transform, series, unit, departures.fastest, max(departures.noise, _ROUNDING))
 
 
 def quotient(right: Array, matrices: Any) -> Array:
@@ -63,7 +81,7 @@ def quotient(right: Array, matrices: Any) -> Array:
     states, law = closed_classes(rates)[0], np.zeros(len(rates))
     law[states] = stationary_vector(rates, states)
     losses = np.zeros(len(law))
-    losses[law.argmax()] = rates[law.argmax()].sum() or 1.0
+    losses[law.argmax()] = rates.sum() or 1.0
     factors, slope = Dense(rates).factor(losses), matrices[1].sum(axis=1)
     rest, terms = right.copy(), np.empty((len(right) - 1, len(law)))
     for k in range(len(terms)):
@@ -78,11 +96,15 @@ class _Parts:
     """What `TransformedLaw` asks of a measure."""
 
     def __init__(self, measure: Measure, atom: float) -> None:
-        self._measure, self._atom, self._terms = measure, atom, np.empty(0)
+        self._measure, self._atom, self._terms, self._errors = measure, atom, np.empty(0), np.empty(0)
 
     def moment(self, order: int) -> tuple[float, int]:
         if not math.isfinite(term := self._series(order)[order]):
             raise OverflowError(f"moment {order} is too large for a double")
+        if (error := self._errors[order]) > _WORST_ERROR * max(term, 0.0):
+            raise ConvergenceError(f"moment {order} is lost in rounding: some phases last far longer than the content")
+        if error > _QUIET_ERROR * abs(term):
+            warn_accuracy(f"moment {order} may have a relative error of {error / term:.0e}, since some phases are slow")
         factorial = math.factorial(order)
         shift = factorial.bit_length()
         return max(term, 0.0) * (factorial / 2**shift), shift + order * round(math.log2(self._measure.unit))
@@ -90,8 +112,9 @@ class _Parts:
     def transforms(self, s: complex) -> tuple[complex, complex]:
         terms, unit = self._series(_TERMS), self._measure.unit
         positive = self.at_zero[1]
-        if abs(s) * unit * terms[_TERMS] <= _NEAR * terms[_TERMS - 1]:
-            tail = unit * complex(np.polynomial.polynomial.polyval(-s * unit, terms[1 : _TERMS + 1]))
+        last = max(int(np.cumprod((self._errors <= _WORST_ERROR * terms)[1 : _TERMS + 1]).sum()), 1)
+        if abs(s) * unit * abs(terms[last]) <= 1e-16 ** (1 / last) * terms[last - 1]:
+            tail = unit * complex(np.polynomial.polynomial.polyval(-s * unit, terms[1 : last + 1]))
             return positive - s * tail, tail
         density = self._total(s) - self._hidden
         return density, (positive - density) / s
@@ -116,5 +139,9 @@ class _Parts:
     def _series(self, order: int) -> Array:
         if order >= len(self._terms):
             with np.errstate(over="ignore", invalid="ignore"):
-                self._terms = self._measure.series(max(order, 3)).sum(axis=1)
+                series, noise = self._measure.series, self._measure.noise
+                self._terms = series(max(order, 3), 0.0).sum(axis=1)
+                self._errors = np.abs(
+                    (series(max(order, 3), noise).sum(axis=1) if noise else self._terms) - self._terms
+                )
         return self._terms

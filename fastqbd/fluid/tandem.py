@@ -16,7 +16,7 @@ from fastqbd.distributions.checks import EPS
 from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.fluid.excursions import Linearised
 from fastqbd.fluid.rewards import Earnings
-from fastqbd.fluid.series import Measure, content, quotient
+from fastqbd.fluid.series import Measure, content, quotient, shaken
 from fastqbd.fluid.stationary import warn_if_critical
 from fastqbd.options import Options
 from fastqbd.report import Report
@@ -42,7 +42,7 @@ class Tandem:
         self._idle = idle = np.flatnonzero(drift <= 0)
         self._fall, self._landing = fall[idle], np.eye(len(drift))[np.ix_(plain.down, idle)]
         self._waiting, self._waking = plain.generator[np.ix_(idle, idle)], plain.generator[np.ix_(idle, plain.up)]
-        self._returns, lows, steps, error = self._ladder(options.tol)
+        self._returns, lows, steps, error = self._ladder(16 * EPS)
         self.report = Report("dense", "fixed point", steps, error, time.perf_counter() - started, "normwise")
         self.report.noise_floor = error
         if not error <= _WORST_ERROR:
@@ -58,24 +58,23 @@ class Tandem:
         """The second fluid, by phase, where it is positive and the first is 0."""
         unit, spread = self._earnings.unit, np.eye(len(self.origin))[self._idle]
 
-        def series(order: int) -> Array:
+        def series(order: int, shake: float) -> Array:
             returns = self._earnings.series(order + 1) @ self._landing
             matrices, right = self._waking @ returns, -self._leaving @ returns
             matrices[0] += self._waiting
             matrices[1] -= np.diag(self._fall / unit)
-            right[0] += self._leaving @ self._returns
+            right[0] += shaken(self._leaving @ self._returns, shake)
             return quotient(right, matrices) @ spread
 
         pace = self._earnings.measure(self._leaving, self._landing).fastest
         fastest = max(pace, (-self._waiting.diagonal() / self._fall).max())
-        return Measure(lambda s: self._edge(s) @ spread, series, unit, fastest)
+        return Measure(lambda s: self._edge(s) @ spread, series, unit, fastest, max(self.report.residual, 1e-14))
 
     def second(self) -> Measure:
         """The second fluid, by phase, where it is positive."""
-        edge, speeds = self.edge(), self._rise.copy()
+        speeds, generator = self._rise.copy(), self._plain.generator
         speeds[self._idle] += self._fall
-        lost = edge._replace(transform=lambda s: edge.transform(s) * speeds, series=lambda k: edge.series(k) * speeds)
-        return content(self._plain.generator, self._rise, self.origin @ self._plain.generator, lost)
+        return content(generator, self._rise, self.origin @ generator, self.edge().times(speeds))
 
     def above(self, s: complex) -> tuple[Array, Array, Array]:
         """``start @ expm(K x) @ G`` is the density of the first fluid by phase, times exp(-s Y). The three factors."""

@@ -79,6 +79,20 @@ def test_a_class_that_seldom_waits_keeps_its_digits():
     assert_allclose([law.mean(), law.sf(0), law.sf(1)], [exact.mean(), exact.sf(0), exact.sf(1)], rtol=1e-7)
 
 
+def test_slow_phases_cost_high_moments_but_never_silently():
+    generator = [[-0.6, 0.35, 0, 0.25], [0, -270, 150, 120], [115, 0, -209, 94], [0.013, 0.003, 0, -0.016]]
+    inflow = np.array([0, 3, 4, 0])
+    law = models.FluidPriorityQueue(generator=generator, inflows=[inflow + 0.1, 0.5], service_rate=2.5).content(0)
+    exact = fq.FluidQueue(generator=generator, drift=inflow - 1.9).stationary()
+    assert_allclose([law.mean(), law.sf(0.005)], [exact.mean(), exact.sf(0.005)], rtol=1e-7)
+    tandem = models.TandemFluidQueue(generator=generator, drift=inflow - 2, busy_drift=0.5, empty_drift=-1.5)
+    second = tandem.second_level()
+    assert_allclose(second.laplace(1) + second.mean(), 1 + second.moment(2) / 2, rtol=1e-10)
+    for unresolved in law, second:
+        with pytest.raises(fq.ConvergenceError, match="lost in rounding"):
+            unresolved.moment(12)
+
+
 def test_an_overloaded_class_leaves_those_above_alone():
     queue = models.FluidPriorityQueue(generator=ON_OFF, inflows=[5, [0, 2]], service_rate=1)
     assert queue.sojourn_time(1).mean() == pytest.approx(0.5)
@@ -160,6 +174,33 @@ def test_galerkin_converges_at_its_order_to_the_exact_tandem(degree, order):
     assert abs(found.value - exact.mean()) <= found.error
     assert queue.convergence(1).order == pytest.approx(order, abs=0.4) if order else found.order > 5
     assert abs(queue.convergence(1).value - exact.sf(1)) <= law.report.noise_floor
+
+
+@pytest.mark.parametrize("thresholds", [[0, 1e4], [0, 1e3, np.inf], [0, 1, 1e9]])
+def test_far_thresholds_do_not_coarsen_the_mesh(thresholds):
+    first = {"generator": ON_OFF, "drift": [-1, 1], "empty_drift": -2}
+    exact = models.TandemFluidQueue(**first, busy_drift=1).second_level().mean()
+    found = models.FluidFluidQueue(
+        **first, thresholds=thresholds, second_drifts=[1] * len(thresholds[1:])
+    ).convergence()
+    assert abs(found.value - exact) <= found.error < 1e-2
+
+
+def test_a_first_buffer_that_fills_is_the_mirror_of_one_that_empties():
+    exact = models.TandemFluidQueue(generator=ON_OFF, drift=[-1, 1], busy_drift=1, empty_drift=-2).second_level().mean()
+    queue = models.FluidFluidQueue(
+        generator=ON_OFF, drift=[1, -1], thresholds=[0, 30], second_drifts=[1], full_drift=-2
+    )
+    found = queue.convergence()
+    assert abs(found.value - exact) <= found.error < 1e-2
+
+
+def test_a_drift_that_grows_with_the_first_level_agrees_with_fine_steps():
+    first = {"generator": ON_OFF, "drift": [-1, 1], "empty_drift": -2}
+    smooth = models.FluidFluidQueue(**first, thresholds=[0, 1], second_drifts=[lambda x: 1 + x], full_drift=2)
+    ends = np.linspace(0, 1, 21)
+    steps = models.FluidFluidQueue(**first, thresholds=ends, second_drifts=1.025 + ends[:-1], full_drift=2, cells=4)
+    assert_allclose(smooth.second_level().mean(), steps.second_level().mean(), rtol=2e-3)
 
 
 def test_galerkin_agrees_with_simulation():

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ from fastqbd.errors import ConvergenceError, ModelError, UnstableError
 from fastqbd.fluid.galerkin import Mesh, SecondLevel
 from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
 from fastqbd.models.queues.parameters import listed
+from fastqbd.processes.fluid import FluidQueue
 from fastqbd.processes.fluid_input import checked_thresholds
 
 _NEGLECTED = 1e-11
-"""The share of the last regime's mass that lies above the mesh."""
+"""The share of the mass of a positive X that lies above the mesh."""
 _CRITICAL = 1e-9
 
 
@@ -96,8 +98,8 @@ class FluidFluidQueue:
     def convergence(self, y: float | None = None, x: float | None = None) -> Convergence:
         """The mean of Y; or, given `y`, P(Y > y); or, given both, P(X > x, Y > y).
 
-        The error is the change from the mesh before, or more if the order is below 1. The order is NaN where rounding
-        hides it.
+        The error is twice the change from the mesh before, or more if the order is suspiciously low or high. The order
+        is NaN where rounding hides it.
         """
         laws = [self._coarsened(factor) for factor in (1, 2, 4)]
         if y is None and x is None:
@@ -106,10 +108,11 @@ class FluidFluidQueue:
             point = _level(x, "x"), _level(y, "y")
             values = [law.tail_above(*point) for law in laws]
         fine, coarse = abs(values[0] - values[1]), abs(values[1] - values[2])
-        rounding = _NEGLECTED * (abs(values[0]) if y is None and x is None else 1.0)
+        rounding = 100 * _NEGLECTED * (abs(values[0]) if y is None and x is None else 1.0)
         if min(fine, coarse) <= rounding:
             return Convergence(values[0], max(fine, rounding), math.nan)
         error = fine / min(coarse / fine - 1, 1.0) if coarse > fine else fine + coarse
+        error = 2 * max(error, coarse / 2 ** (2 * self.degree + 2))
         return Convergence(values[0], error, math.log2(coarse / fine))
 
     def __repr__(self) -> str:
@@ -117,14 +120,22 @@ class FluidFluidQueue:
         return f"<FluidFluidQueue: {self._buffer} in the first buffer, {mesh}>"
 
     @cached_property
+    def _decay(self) -> float:
+        """The rate at which the density of X fades upward. It is negative if X drifts toward its capacity."""
+        if abs(self._buffer.load - 1) < 1e-4 and self._thresholds[-1] < math.inf:
+            return 0.0
+        sign = 1.0 if self._buffer.load < 1 else -1.0
+        queue = FluidQueue(generator=self._buffer.generator, drift=sign * self._buffer.drift, fill_diagonal=True)
+        return sign * queue.stationary(accuracy="entrywise").decay_exponent
+
+    @cached_property
     def _ends(self) -> tuple[Array, float]:
-        """The thresholds with a finite top, and the probability beyond that."""
-        law, ends = self.first_level(), self._thresholds.copy()
-        if ends[-1] < math.inf:
+        """The thresholds, cut off where X is seldom higher, and the probability beyond that."""
+        law, ends = self.first_level(), self._thresholds
+        top = law.isf(_NEGLECTED * law.sf(0.0))
+        if top >= ends[-1]:
             return ends, 0.0
-        ends[-1] = ends[-2] - math.log(_NEGLECTED) / law.decay_exponent
-        ends[-1] = max(ends[-1], law.isf(_NEGLECTED * law.sf(0.0)))
-        return ends, law.sf(ends[-1])
+        return np.append(ends[ends < top], top), law.sf(top)
 
     @cached_property
     def _second(self) -> SecondLevel:
@@ -132,7 +143,7 @@ class FluidFluidQueue:
         law.report.truncation_error = self._ends[1]
         # With degree 0 the error is about the last change, and otherwise well below it.
         change = law.compare(self._coarsened(2)) * (1 if self.degree else 2)
-        law.report.noise_floor = max(change, _NEGLECTED)
+        law.report.noise_floor = max(change, 100 * _NEGLECTED)
         return law
 
     def _coarsened(self, factor: int) -> SecondLevel:
@@ -143,13 +154,12 @@ class FluidFluidQueue:
     def _solve(self, factor: int) -> SecondLevel:
         ends, count = self._ends[0], self.cells // factor
         memory.require(8.0 * (count * (self.degree + 1)) ** 2, f"A mesh of {count:,} cells", "Use fewer cells.")
-        steps = np.tile(np.arange(count) / count, (len(self._drifts), 1))
-        if self._thresholds[-1] == math.inf:
-            steps[-1] = np.expm1(4 * steps[-1]) / math.expm1(4)  # Cells widen as the density fades.
-        edges = np.append(ends[:-1, None] + np.diff(ends)[:, None] * steps, ends[-1])
+        cuts = [low + self._steps(high - low, count) for low, high in pairwise(ends)]
+        edges = np.append(cuts, ends[-1])
         mesh = Mesh(self._buffer.generator, self._buffer.drift, edges, self.degree)
         inner = [self._drifts[k] for k in ends.searchsorted(mesh.levels[1:-1]) - 1]
-        table = [at(level) for at, level in zip([self._empty, *inner, self._full], mesh.levels.tolist(), strict=True)]
+        rules = [self._empty, *inner, self._full if ends[-1] == self._thresholds[-1] else inner[-1]]
+        table = [at(level) for at, level in zip(rules, mesh.levels.tolist(), strict=True)]
         drift = np.array(table)[mesh.places, mesh.phases]
         rise, fall = np.maximum([drift, -drift], 0.0) @ mesh.law
         if not rise < (1 - _CRITICAL) * fall:
@@ -157,14 +167,24 @@ class FluidFluidQueue:
                 raise ConvergenceError(f"a mesh of {count} cells makes the second buffer unstable: use more cells")
             load = f"its load is {rise / fall:.6g}" if fall > 0 else "it never falls"
             raise UnstableError(f"the second buffer has no stationary law: {load}", rise - fall)
-        return SecondLevel(mesh, drift)
+        try:
+            return SecondLevel(mesh, drift)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"a mesh of {count} cells is too coarse for this model: use more cells") from error
+
+    def _steps(self, width: float, count: int) -> Array:
+        """The bottoms of the cells of a regime. They widen as the density fades."""
+        growth = math.copysign(math.log1p(2 * abs(self._decay) * width), self._decay)
+        shares = np.arange(count) / count
+        return width * (np.expm1(growth * shares) / math.expm1(growth) if growth else shares)
 
 
 def _by_level(value: Any, name: str, size: int) -> Callable[[float], Array]:
-    if callable(value):
-        return lambda level: as_vector(value(level), f"{name}({level:g})", size)
-    vector = as_vector(value, name, size)
-    return lambda level: vector
+    return partial(_drift_at, value if callable(value) else as_vector(value, name, size), name, size)
+
+
+def _drift_at(rule: Any, name: str, size: int, level: float) -> Array:
+    return as_vector(rule(level), f"{name}({level:g})", size) if callable(rule) else rule
 
 
 def _level(value: Any, name: str) -> float:

@@ -78,8 +78,7 @@ class TandemFluidQueue:
     def second_level_when_empty(self) -> TransformedLaw:
         """The law of Y given that X is 0, which has the probability ``first_level().cdf(0)``."""
         edge, empty = self._solution.edge(), self._first.cdf(0.0)
-        given = edge._replace(transform=lambda s: edge.transform(s) / empty, series=lambda k: edge.series(k) / empty)
-        return law_of(given, float(self._solution.origin.sum() / empty), self.report)
+        return law_of(edge.times(1 / empty), float(self._solution.origin.sum() / empty), self.report)
 
     def origin_mass(self) -> Array:
         """By phase, the probability that both buffers are empty."""
