@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Comparisons give the peers and fastqbd the same number of BLAS threads.
 THREADS ?= 1
 
-.PHONY: demo test lint bench compare
+.PHONY: demo test stress lint bench compare
 
 demo: .venv/.test
 	$(BIN)/python docs/demo.py
 
 test: .venv/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+stress: .venv/.test
+	cd tests && OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -m stress $(STRESS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -9,19 +9,25 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from fastqbd.blocks.pictures import Piece, draw_pieces
-from fastqbd.errors import ModelError
+from fastqbd.errors import ConvergenceError, ModelError
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Array | sp.csr_array
 """A block as the user gave it, after validation."""
 
 
-class SingularBlockError(ArithmeticError):
-    """A factorisation met a pivot that is zero or, in an M-matrix, negative. `row` is its index."""
+class SingularBlockError(ConvergenceError):
+    """A factorisation met a pivot that is zero or, in an M-matrix, negative. `row` is its index.
+
+    An engine that expects this catches it. Otherwise it means that a probability has underflowed.
+    """
 
     def __init__(self, row: int) -> None:
-        super().__init__(row)
+        super().__init__("some states are left so rarely that the time spent in them is beyond the range of a double")
         self.row = row
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return type(self), (self.row,)
 
 
 class Block(ABC):

@@ -69,12 +69,12 @@ class AbsorptionTime(ContinuousDistribution):
         """The probability of absorption. Below 1 the law is defective, and its moments are ``inf``."""
         if not self._defective:
             return 1.0
-        return min(self._atom + float(self._sojourns @ self._chain.exits), 1.0)
+        return min(self._atom + float(self._leaving_by(self._chain.exits)), 1.0)
 
     @cached_property
     def hitting_phase(self) -> Array:
         """The probability of absorption in each phase."""
-        return self._sojourns @ self._phase_exits + self._atom_by_phase
+        return self._leaving_by(self._phase_exits) + self._atom_by_phase
 
     @cached_property
     def report(self) -> Report:
@@ -83,10 +83,11 @@ class AbsorptionTime(ContinuousDistribution):
             return self._source_report
         started = time.perf_counter()
         chain, times = self._chain, self._sojourns
-        leaving = times * chain.outflows
-        imbalance = np.abs(chain.initial + times @ chain.rates - leaving).sum() / (leaving.sum() or 1.0)
+        with np.errstate(all="ignore"):  # Times beyond a double have no residual.
+            leaving = times * chain.outflows
+            imbalance = np.abs(chain.initial + times @ chain.rates - leaving).sum() / (leaving.sum() or 1.0)
         seconds = time.perf_counter() - started
-        return Report(chain.representation, "gth", 0, float(imbalance), seconds, "entrywise")
+        return Report(chain.representation, "gth", 0, float(np.nan_to_num(imbalance)), seconds, "entrywise")
 
     def conditional(self) -> "AbsorptionTime":
         """The time given that absorption happens."""
@@ -164,6 +165,12 @@ class AbsorptionTime(ContinuousDistribution):
         """The expected time in each state."""
         return self._chain.inverse.solve_left(self._chain.initial) if self._chain.states.size else np.empty(0)
 
+    def _leaving_by(self, ways: Matrix) -> Array:
+        """The probability of leaving at these rates. From the right, the solve never meets a time that overflows."""
+        if np.isfinite(self._sojourns).all():
+            return self._sojourns @ ways
+        return self._chain.initial @ self._chain.inverse.solve(dense(ways))
+
     @cached_property
     def _phase_exits(self) -> sp.csr_array:
         exits = self._given[2]
@@ -218,7 +225,7 @@ class AbsorptionTime(ContinuousDistribution):
         return self.hitting_phase if by_phase else self.probability
 
     def _infinite_mass(self) -> float:
-        return self._lost_at_once + float(self._sojourns @ self._chain.losses) if self._defective else 0.0
+        return self._lost_at_once + float(self._leaving_by(self._chain.losses)) if self._defective else 0.0
 
     def _largest(self) -> float:
         return math.inf if self._chain.states.size or self._defective else 0.0

@@ -101,10 +101,12 @@ class FluidPassage(Repeatable, ContinuousDistribution):
             with np.errstate(over="ignore", invalid="ignore"):
                 value = (self._start @ _crossing(self._climb, np.array([s if s.imag else s.real]))[0, 0])[:-1].sum()
         except SingularBlockError:
-            if s.imag:
-                raise ConvergenceError(f"the transform could not be computed at s = {s}") from None
-            return math.inf
-        return math.inf if np.isnan(value) else value.item() / self._given
+            value = np.nan
+        if np.isfinite(value):
+            return value.item() / self._given
+        if s.imag or s.real > 0:
+            raise ConvergenceError(f"the transform could not be computed at s = {s}")
+        return math.inf
 
     def _moment(self, order: int) -> tuple[float, int]:
         return (math.inf, 0) if self._missing or self._null else self._finite_moment(order)

@@ -29,10 +29,13 @@ from fastqbd.options import Options
 from fastqbd.qbd.drift import PhaseClass, phase_classes
 from fastqbd.qbd.rates import Repeating
 from fastqbd.qbd.solver import reduce
+from fastqbd_kernels.cyclic import EPS
 from fastqbd_kernels.fluid.doubling import step_sizes
 
 _WORST_NOISE = 1e-2
 _WIDEST_RANGE = 1e8
+# In units of the threshold. The stress test has seen 120.
+_ERROR_PER_JUMP = 200
 
 
 def is_stiff(generator: Matrix, drift: Array) -> bool:
@@ -120,7 +123,8 @@ class StructuredReturns:
         if density is not None:
             # Truncation acts as a false drift, whose effect adds up over the jumps made in rising to the mean level.
             jumps = abs(float(mass @ speeds / mass.sum() * density.moments(1)[1].sum()))
-            report.noise_floor = max(report.noise_floor, 10 * self._factors.layout.threshold * jumps)
+            dropped = max(self._factors.layout.threshold, EPS)
+            report.noise_floor = max(report.noise_floor, _ERROR_PER_JUMP * dropped * jumps)
         report.seconds += time.perf_counter() - started
         return FluidDistribution(np.array([0.0, np.inf]), atom[None], np.array([above]), [density], report)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastqbd.blocks.dense import Dense, product
-from fastqbd.blocks.protocol import Array, Block, SingularBlockError
+from fastqbd.blocks.protocol import Array, Block
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.errors import ConvergenceError, ModelError
@@ -21,6 +21,9 @@ from fastqbd.qbd.decay import jump_decay_exponent
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
+from fastqbd_kernels.cyclic import EPS
+
+_MOST_DOUBLINGS = 60
 
 
 def rate_matrix(
@@ -45,17 +48,14 @@ def stationary(
     censored = np.block([[boundary[0], up0], [_series(ratio, boundary[1:]), _series(ratio, blocks[1:])]])
     try:
         law = closed_vector(censored, np.zeros(len(censored))).aligned()[0]
-        powers = _Powers(blocks, ratio)
     except DoubtfulClassError:
         raise ModelError("the chain has several closed classes, so its stationary law depends on its start") from None
-    except SingularBlockError:
-        message = "the queue is too close to unstable for its levels to be summed in double precision"
-        raise ConvergenceError(message, report) from None
+    powers = _Powers(blocks, ratio, report)
     first = law[None, size0:]
     busy = first + powers.beyond(first)
     height = 1 + powers.beyond(busy).sum() / busy.sum() if busy.any() else 1.0
     noise = report.noise_floor and report.noise_floor * height
-    warn_if_nearly_null(height, tol)
+    warn_if_nearly_null(max(height, powers.condition), tol)
     report = dataclasses.replace(report, seconds=report.seconds + time.perf_counter() - started, noise_floor=noise)
     return LevelDistribution(*normalized(LevelTable.from_vectors([law[:size0]]), (first[0], powers, 0)), report, tol)
 
@@ -69,17 +69,33 @@ def _series(ratio: Array, blocks: Sequence[Array]) -> Array:
 
 
 class _Powers:
-    """R as the ratio of a geometric tail."""
+    """R as the ratio of a geometric tail.
 
-    def __init__(self, blocks: Sequence[Array], ratio: Array) -> None:
-        self._blocks, self._ratio = blocks, ratio
-        self._visits = Dense(ratio).factor(1 - ratio.sum(axis=1))
+    Its powers are summed by doubling. Its rows can sum to far more than 1, so ``I - R`` cannot be factored by them.
+
+    Attributes
+    ----------
+    condition : about ``1 / (1 - spectral radius)``, by which the sum magnifies errors in R.
+    """
+
+    def __init__(self, blocks: Sequence[Array], ratio: Array, report: Report) -> None:
+        self._blocks, self._ratio, self._sums = blocks, ratio, ratio
+        power = ratio
+        for _ in range(_MOST_DOUBLINGS):
+            added = product(self._sums, power)
+            self._sums, power = self._sums + added, product(power, power)
+            if (added <= EPS * self._sums).all() or not added.max() < np.inf:
+                break
+        self.condition = 1 + float(self._sums.trace())
+        if not ((added <= EPS * self._sums).all() and self.condition < 1 / EPS and self._sums.max() < np.inf):
+            message = "the queue is too close to unstable for its levels to be summed in double precision"
+            raise ConvergenceError(message, report)
 
     def step(self, x: Array) -> Array:
         return product(x, self._ratio)
 
     def beyond(self, x: Array) -> Array:
-        return self._visits.solve_left(self.step(x))
+        return product(x, self._sums)
 
     def matrix(self) -> Block:
         return Dense(self._ratio)

@@ -69,7 +69,7 @@ class StructuredPiece(Piece):
             inner, condition = pinned_law(hat)
         except SingularBlockError:
             raise _cut_off(0) from None
-        self._bottom_noise = layout.threshold * condition
+        self._bottom_noise = layout.threshold * condition * _slowness(layout.outward(inner), scale)
         law = Wide.of(np.maximum(layout.outward(inner) * scale, 0.0))
         return law, law.times(level.up)
 
@@ -77,11 +77,11 @@ class StructuredPiece(Piece):
         vectors, noise = [], (report.noise_floor or 0.0) + self._bottom_noise
         for step in reversed(self._steps.values()):
             layout, (values, exponent) = self._layouts(step.level.size), flow.aligned()
-            values = layout.outward(step.sojourn.solve_left(layout.inward(values))) * step.scale
-            vectors.append(Wide.of(np.maximum(values, 0.0), exponent))
+            values = layout.outward(step.sojourn.solve_left(layout.inward(values)))
+            vectors.append(Wide.of(np.maximum(values * step.scale, 0.0), exponent))
             note_imbalance(report, flow, vectors[-1], row_sums(step.level.down))
             flow = vectors[-1].times(step.level.up)
-            noise += step.noise
+            noise += step.noise * _slowness(values, step.scale)
             report.max_rank = max(report.max_rank or 0, step.max_rank or 0) or None
             report.bandwidth = max(report.bandwidth or 0, step.bandwidth or 0) or None
         report.noise_floor = noise
@@ -100,6 +100,11 @@ class StructuredPiece(Piece):
     def _block(self, matrix: Matrix, scale: Array | None = None) -> Block:
         rows, columns = map(self._layouts, matrix.shape)
         return rows.block(matrix if scale is None else scale_rows(matrix, scale), columns)
+
+
+def _slowness(visits: Array, scale: Array) -> float:
+    """How much more than the mean a visit to the slowest phase weighs, and with it any error in those visits."""
+    return float(scale.max() * np.abs(visits).sum() / mass) if (mass := np.abs(visits) @ scale) else 1.0
 
 
 def _cut_off(level: int) -> ConvergenceError:

@@ -29,7 +29,7 @@ from fastqbd.processes import fluid_changes, fluid_input
 from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.fluid_noise import checked_noise
 from fastqbd.processes.rows import check_flags
-from fastqbd.qbd.drift import PhaseClass, recurrence
+from fastqbd.qbd.drift import PhaseClass, is_barely_transient, recurrence, warn_if_escape_is_sensitive
 from fastqbd.qbd.solver import unit_scale
 
 _LARGEST_DENSE_RETRY = 2048
@@ -145,7 +145,11 @@ class FluidQueue:
         ConvergenceError, ResourceError
         """
         options = _options(tol, representation, accuracy, method, progress)
-        return FluidSolution(self._returns(options), partial(self._returns, options, True))
+        solution = FluidSolution(self._returns(options), partial(self._returns, options, True))
+        if is_barely_transient(*(fastest := self._classes[0][2:])) and solution.Psi.shape[0]:
+            escape = 1 - (solution.Psi @ np.ones(solution.Psi.shape[1])).min()
+            warn_if_escape_is_sensitive(escape, *fastest, options.tol)
+        return solution
 
     def stationary(
         self,

@@ -1,7 +1,7 @@
 """The rate at which far levels decay, found from the blocks, since R's eigenvalues can be ill-conditioned."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,8 @@ from fastqbd.blocks.protocol import Array, Matrix, SingularBlockError
 from fastqbd.qbd.rates import Repeating
 
 _SMALLEST, _LARGEST = 1e-300, 700.0
+# The most by which one test may tilt a block, as a logarithm.
+_STRIDE = 4.0
 
 
 def decay_exponent(rates: Repeating, occupied: Array) -> float:
@@ -24,7 +26,7 @@ def jump_decay_exponent(blocks: Sequence[Matrix], occupied: Array | None = None,
     """The same for blocks A(k) that move the level by k = `lowest`, ``lowest + 1``, and so on.
 
     For a stable chain, minus the sum of ``A(k) e^(k t)`` is a nonsingular M-matrix exactly when t lies between 0
-    and that exponent. So bisect on whether its factorisation succeeds.
+    and that exponent. So step forward, and then bisect, on whether its factorisation succeeds.
     """
     size = blocks[0].shape[0]
     occupied = np.ones(size, bool) if occupied is None else occupied
@@ -33,25 +35,41 @@ def jump_decay_exponent(blocks: Sequence[Matrix], occupied: Array | None = None,
     graph = sp.csr_array(sum(blocks[1:], blocks[0]) > 0)
     kept = np.flatnonzero(np.isfinite(dijkstra(graph, indices=np.flatnonzero(occupied), min_only=True)))
     blocks = [matrix[kept][:, kept] for matrix in blocks]
-    scale = 1 / row_sums(sum(blocks[1:], blocks[0]))
-    blocks = [scale_rows(matrix, scale) for matrix in blocks]
-    sums, steps = np.array([row_sums(matrix) for matrix in blocks]), np.arange(len(blocks)) + float(lowest)
-    banded = len(kept) > 128 and graph.nnz < 0.05 * size**2
+    steps, killing = np.arange(len(blocks)) + float(lowest), np.zeros(len(kept))
+    banded, stride = len(kept) > 128 and graph.nnz < 0.05 * size**2, _STRIDE / max(steps[-1], 1.0)
+    for reached in np.arange(0.0, _LARGEST, stride):
+        scale = 1 / (row_sums(sum(blocks[1:], blocks[0])) + killing)
+        blocks, killing = [scale_rows(matrix, scale) for matrix in blocks], killing * scale
+        times = _tilted_times(blocks, steps, killing, banded)
+        if (h := times(stride)) is None:
+            low, high = _SMALLEST, stride
+            while low < (middle := math.sqrt(low) * math.sqrt(high) if high > 2 * low else (low + high) / 2) < high:
+                low, high = (low, middle) if times(middle) is None else (middle, high)
+            return float(reached + high)
+        # Row sums far larger than the diagonal would swamp it. In the basis h, they are small again.
+        tilts = np.exp(steps * stride)
+        blocks = [scale_rows(_scale_columns(matrix, h), tilt / h) for matrix, tilt in zip(blocks, tilts, strict=True)]
+        killing = 1 / h
+    return math.inf
+
+
+def _tilted_times(
+    blocks: Sequence[Matrix], steps: Array, killing: Array, banded: bool
+) -> Callable[[float], Array | None]:
+    """A function of t that gives the row sums of the inverse of that matrix, or None if it is no M-matrix."""
+    sums = np.array([row_sums(matrix) for matrix in blocks])
     layout = choose(blocks, "banded" if banded else "dense", tol=1e-300)
 
-    def decays_faster_than(t: float) -> bool:
-        powers = np.minimum(steps * t, _LARGEST)
-        terms = [matrix * math.exp(power) for matrix, power in zip(blocks, powers, strict=True)]
-        block = layout.block(sum(terms[1:], terms[0]))
+    def times(t: float) -> Array | None:
+        terms = [matrix * tilt for matrix, tilt in zip(blocks, np.exp(steps * t), strict=True)]
         try:
-            block.factor(layout.inward(-np.expm1(powers) @ sums))
+            factors = layout.block(sum(terms[1:], terms[0])).factor(layout.inward(killing - np.expm1(steps * t) @ sums))
         except SingularBlockError:
-            return False
-        return True
+            return None
+        return layout.outward(factors.solve(np.ones(len(killing))))
 
-    if decays_faster_than(_LARGEST):
-        return math.inf
-    low, high = _SMALLEST, _LARGEST
-    while low < (middle := math.sqrt(low) * math.sqrt(high) if high > 2 * low else (low + high) / 2) < high:
-        low, high = (middle, high) if decays_faster_than(middle) else (low, middle)
-    return high
+    return times
+
+
+def _scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    return matrix * factors if isinstance(matrix, np.ndarray) else sp.csr_array(matrix @ sp.diags_array(factors))

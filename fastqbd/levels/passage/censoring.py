@@ -104,10 +104,14 @@ class Censoring:
         size, length = len(last.outflows), 1
         if self._side.far is not None:
             return self._zero(size, size), self._as_loss(last.away, self._side.cut)
+        reach = np.eye(size) + sum(np.abs(block.values[0]) > 0 for block in last[:3])
+        for _ in range(size.bit_length()):
+            reach = np.sign(reach @ reach)
+        meanwhile = self._constant(reach)
         while True:
             near, far = self._run(last, length)
-            # What a longer run would add has gone out across this one and come back.
-            added = (near.crossing @ far.crossing).exponents
+            # What a longer run would add has gone out across this one, changed phase perhaps, and come back.
+            added = (near.crossing @ meanwhile @ far.crossing).exponents
             if length >= longest or (added <= near.returns.exponents + _UNDERFLOW).all():
                 break
             length = 2 * length + 1

@@ -1,0 +1,53 @@
+"""Solve thousands of awkward random models: ``python -m stress [FAMILY ...] [--first SEED] [--share FRACTION]``."""
+
+import argparse
+import faulthandler
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+from stress.families import FAMILIES, attempt
+
+PATIENCE = 150
+
+
+def watched(family, seed):
+    faulthandler.enable()
+    faulthandler.dump_traceback_later(PATIENCE, exit=True)
+    trial = attempt(family, seed)
+    faulthandler.cancel_dump_traceback_later()
+    return trial
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=list(FAMILIES), help=", ".join(FAMILIES))
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of models")
+    parser.add_argument("--refusals", action="store_true", help="list the errors that were raised")
+    arguments, worker, faults = parser.parse_args(), ProcessPoolExecutor(1), 0
+    for family in arguments.families:
+        counts, refusals, worst = Counter(), Counter(), 0.0
+        for seed in range(arguments.first, arguments.first + max(round(arguments.share * FAMILIES[family][1]), 1)):
+            counts["models"] += 1
+            try:
+                trial = worker.submit(watched, family, seed).result()
+            except BrokenProcessPool:
+                print(f"FAULT {family} {seed}: it crashed or hung", flush=True)
+                worker, faults = ProcessPoolExecutor(1), faults + 1
+                continue
+            counts, refusals, faults = counts + trial.counts, refusals + trial.refusals, faults + bool(trial.faults)
+            worst = worst if trial.faults else max(worst, trial.worst)
+            for fault in trial.faults[:2]:
+                print(f"FAULT {family} {seed}: {fault}", flush=True)
+        tally = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+        print(f"{family}: {tally}; worst entrywise error {worst:.0e}", flush=True)
+        for (kind, message), count in refusals.most_common() if arguments.refusals else ():
+            print(f"    {count:5} {kind}: {message}")
+    print(f"{faults} models with faults")
+    return int(faults > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,32 @@
+"""The kinds of random model, each with how many a whole run tries."""
+
+import numpy as np
+
+from stress import finite, fluids, homogeneous
+from stress.trial import Trial
+
+FAMILIES = {
+    "qbd": (homogeneous.small_qbd, 2000),
+    "large-qbd": (homogeneous.large_qbd, 200),
+    "qbd-in-time": (homogeneous.qbd_in_time, 1000),
+    "skip-free": (homogeneous.skip_free, 600),
+    "levels": (finite.level_chain, 1500),
+    "endless-levels": (finite.endless_levels, 300),
+    "long-levels": (finite.long_levels, 100),
+    "wide-levels": (finite.wide_levels, 100),
+    "discrete-time": (finite.discrete_time, 400),
+    "chains": (finite.general_chain, 600),
+    "phase-type": (finite.phase_type, 400),
+    "fluid-returns": (fluids.fluid_returns, 600),
+    "fluid-laws": (fluids.fluid_law, 400),
+    "large-fluid-laws": (fluids.large_fluid_law, 100),
+    "fluid-passages": (fluids.fluid_passage, 200),
+    "regimes": (fluids.regimes, 100),
+}
+
+
+def attempt(family, seed):
+    trial = Trial(seed)
+    with np.errstate(all="ignore"):  # For the oracles. The library runs with its warnings on.
+        FAMILIES[family][0](trial)
+    return trial

@@ -1,0 +1,65 @@
+"""Small models of each kind of fault that the stress test has found."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import precise_brownian
+from oracles.extended import ExtendedQBD
+
+import fastqbd as fq
+from stress.families import attempt
+
+
+@pytest.mark.parametrize("stages", [20, 100])
+def test_the_decay_of_very_light_traffic(stages):
+    """E(k)/M/1 has the ratio r that solves ``r = (0.5 / (1.5 - r))**k``."""
+    law = fq.models.Queue(arrivals=fq.PH.erlang(stages, 0.5), service=1.0).queue_length()
+    assert_allclose(law.decay_exponent, stages * np.log(3 - 2 * 3.0**-stages), rtol=1e-13)
+
+
+def test_r_whose_rows_sum_to_far_more_than_one():
+    up, local, down = np.array([[0, 1.0], [0, 1e-15]]), np.array([[0, 0], [1e-15, 0]]), np.diag([1.0, 1e-14])
+    up[0, 0] = 0.3
+    exact = ExtendedQBD(down, local, up)
+    assert exact.stationary(local, up, down)
+    law = fq.GIM1(blocks=[up, local, down], fill_diagonal=True).stationary()
+    assert_allclose([law.sf(3), law.mean()], np.array([exact.sf(3), exact.mean()], float), rtol=1e-13)
+
+
+def test_a_return_that_needs_a_change_of_phase_at_the_top():
+    down, local, up = np.zeros((3, 3, 3))
+    down[0, 2], down[2, 1], local[2, :2], up[:, 2] = 0.85, 0.4, [0.9, 0.35], [0.7, 0.6, 0.95]
+    passage = fq.QBD(down=down, local=local, up=up, fill_diagonal=True).first_passage((1, 0), 0)
+    assert_allclose(passage.hitting_phase, ExtendedQBD(down, local, up).G[0].astype(float), rtol=1e-13)
+
+
+def test_a_long_climb_into_a_barely_transient_class_warns():
+    queue = fq.QBD(down=np.diag([0, 1.0]), local=[[0, 1e-12], [0, 0]], up=np.diag([1, 1 + 1e-10]), fill_diagonal=True)
+    fluid = fq.FluidQueue(generator=[[0, 1e-12, 0], [0, 0, 1], [0, 1, 0]], drift=[1, 1 + 1e-10, -1], fill_diagonal=True)
+    for question in (queue.solve, lambda: queue.first_passage((1, 0), 0).probability, fluid.solve):
+        with pytest.warns(fq.AccuracyWarning, match="climb very far"):
+            question()
+
+
+def test_times_beyond_a_double():
+    rates = np.eye(200, k=-1) + 1e-3 * np.eye(200, k=1)
+    rates[103, 104:106] = 1e-3, 3e-3
+    chain = fq.MarkovChain(rates, fill_diagonal=True)
+    assert_allclose(chain.first_passage(0, [104, 105]).hitting_phase, [0.25, 0.75], rtol=1e-13)
+    with pytest.raises(fq.ConvergenceError, match="range of a double"):
+        chain.first_passage(0, 199).hitting_phase.sum()
+
+
+def test_a_taboo_behind_a_drift_that_dwarfs_its_noise():
+    rates, drift, variance = [[0, 5e-10, 0.06], [5e-8, 0, 4e-4], [2e-6, 5e-9, 0]], [-1, 6e4, -1], [4e-6, 3e-7, 0]
+    queue = fq.FluidQueue(generator=rates, drift=drift, variance=variance, fill_diagonal=True)
+    for s in (1e-12, 1e-8, 1e-6, 1e-4):
+        exact = precise_brownian.climb(rates, drift, variance, 1.5e6, 0, 4.5e6, s)
+        assert_allclose(queue.first_passage((1.5e6, 0), 4.5e6, 0).laplace(s), float(exact.real), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [("levels", 1001), ("levels", 1389), ("large-fluid-laws", 12), ("large-fluid-laws", 48)]
+)
+def test_noise_floors_of_slow_phases_and_heavy_traffic(family, seed):
+    assert attempt(family, seed).faults == []
