@@ -11,7 +11,18 @@ import numpy as np
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ConvergenceError
-from fastqbd.fluid.crossing import Climb, Slab, closed, discounted, divide, escapes, leaving, product, slab_of
+from fastqbd.fluid.crossing import (
+    Climb,
+    Slab,
+    closed,
+    discounted,
+    divide,
+    divide_series,
+    escapes,
+    leaving,
+    product,
+    slab_of,
+)
 from fastqbd.fluid.embedding import leg_rates, restart_rates
 
 
@@ -100,7 +111,40 @@ def _from_floor(below: Slab, upward: Array, launches: Array, passed: Array) -> A
     """The outcome for a unit that arrives at the floor in each falling phase."""
     count = launches.shape[-1]
     whole = product(below.up, upward)
-    through, back = product(launches, whole[..., :count]), product(launches, whole[..., count:] + below.back_down)
+    onward, returns = whole[..., :count], whole[..., count:] + below.back_down
+    through, back = product(launches, onward), product(launches, returns)
+    sums = through[:, 0].sum(axis=-1)
     grown = np.abs(whole[:, 0]).sum(axis=-1).max(axis=-1, keepdims=True) > 4
-    sums = np.where(grown, passed - back[:, 0].sum(axis=-1), through[:, 0].sum(axis=-1))
-    return divide(back, sums, through)
+    if (launches[:, 0].real >= 0).all():
+        return divide(back, np.where(grown, passed - back[:, 0].sum(axis=-1), sums), through)
+    sizes = np.abs(launches[:, 0])
+    diagonal_sizes = np.abs(passed) + np.einsum("sij,sji->si", sizes, np.abs(returns[:, 0]))
+    sum_sizes = np.where(grown, math.inf, (sizes @ np.abs(onward[:, 0])).sum(axis=-1))
+    matrix = passed[..., None] * np.eye(passed.shape[-1]) - back[:, 0]
+    return divide_series(back, _inverse_of_mixed_signs(matrix, diagonal_sizes, sums, sum_sizes), through)
+
+
+def _inverse_of_mixed_signs(matrix: Array, diagonal_sizes: Array, sums: Array, sum_sizes: Array) -> Array:
+    """Elimination that takes each pivot from the diagonal or, as GTH does, from the row's sum: whichever cancels less.
+
+    The sizes are the sums of the absolute values of the terms that made each. All arguments are overwritten.
+    """
+    size = matrix.shape[-1]
+    inverse = np.zeros_like(matrix) + np.eye(size)
+    for k in range(size):
+        later = slice(k + 1, None)
+        row = matrix[:, k, later]
+        by_sum = sum_sizes[:, k] + np.abs(row).sum(axis=-1) <= diagonal_sizes[:, k]
+        matrix[:, k, k] = pivot = np.where(by_sum, sums[:, k] - row.sum(axis=-1), matrix[:, k, k])
+        if not (np.abs(pivot) if np.iscomplexobj(pivot) else pivot).min() > np.finfo(float).tiny:
+            raise SingularBlockError(k)
+        factors = matrix[:, later, k] / pivot[:, None]
+        matrix[:, later, later] -= factors[..., None] * row[:, None]
+        inverse[:, later, : k + 1] -= factors[..., None] * inverse[:, k, None, : k + 1]
+        sums[:, later] -= factors * sums[:, k, None]
+        diagonal_sizes[:, later] += np.abs(factors * row)
+        sum_sizes[:, later] += np.abs(factors) * np.nan_to_num(sum_sizes[:, k, None], posinf=0.0)
+    for k in reversed(range(size)):
+        inverse[:, k] -= (matrix[:, k, None, k + 1 :] @ inverse[:, k + 1 :])[:, 0]
+        inverse[:, k] /= matrix[:, k, k, None]
+    return inverse

@@ -228,6 +228,11 @@ def divide(returns: Array, row_sums: Array, b: Array) -> Array:
             raise SingularBlockError(0)
         # At a complex s a sound pivot may have a negative real part.
         inverse = np.linalg.inv(np.eye(row_sums.shape[-1]) * row_sums[..., None] - closed(returns[:, 0]))
+    return divide_series(returns, inverse, b)
+
+
+def divide_series(returns: Array, inverse: Array, b: Array) -> Array:
+    """`divide`, given the `inverse` of the constant term of M."""
     result = np.empty_like(b)
     for power in range(b.shape[1]):
         earlier = (returns[:, power:0:-1] @ result[:, :power]).sum(axis=1)

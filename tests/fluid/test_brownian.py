@@ -166,3 +166,13 @@ def test_bad_models(change, message):
 def test_no_downward_drift_is_unstable():
     with pytest.raises(fq.UnstableError):
         fq.FluidQueue(generator=Q, drift=np.zeros(4), variance=VARIANCES[0]).stationary()
+
+
+@pytest.mark.parametrize("stickiness", [None, 1e3, math.inf])
+def test_passage_from_a_floor_where_a_drift_dwarfs_its_noise(stickiness):
+    rates, drift, variance = [[0, 5e-10, 0.06], [5e-8, 0, 4e-4], [2e-6, 5e-9, 0]], [-1, 6e4, -1], [4e-6, 3e-7, 0]
+    queue = fq.FluidQueue(generator=rates, drift=drift, variance=variance, boundary=stickiness, fill_diagonal=True)
+    time = queue.first_passage((1.5e6, 0), 4.5e6, None if stickiness else 0)
+    for s in (1e-12, 1e-6, 1e-6 + 1e-6j):
+        exact = precise.climb(rates, drift, variance, 1.5e6, 0, 4.5e6, s, stickiness)
+        assert_allclose(time.laplace(s), complex(exact), rtol=1e-10)
