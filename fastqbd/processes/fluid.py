@@ -1,38 +1,32 @@
 """`FluidQueue`: a level that moves at a speed set by a Markov chain."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.choice import DENSE_UP_TO, choose
-from fastqbd.blocks.matrices import as_array, as_vector, dense, row_sums, scale_rows
+from fastqbd.blocks.matrices import as_array, as_vector, dense
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.continuous import ContinuousDistribution
-from fastqbd.distributions.fluid import Density, FluidDistribution
+from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.distributions.origin import Repeatable
-from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.errors import ModelError
 from fastqbd.fluid.embedding import Noise
-from fastqbd.fluid.rates import Regimes, drift_classes, frozen, moving_phases
-from fastqbd.fluid.recurrence import unstable
 from fastqbd.fluid.returns import METHODS, check_method
 from fastqbd.fluid.rewards import FluidRewards
+from fastqbd.fluid.routes import Routes
 from fastqbd.fluid.sensitivity import FluidSensitivity
-from fastqbd.fluid.solution import DenseReturns, FluidSolution, Returns
-from fastqbd.fluid.stationary import require_room, stationary
-from fastqbd.fluid.structured import StructuredReturns, is_stiff
+from fastqbd.fluid.solution import FluidSolution
+from fastqbd.fluid.stationary import require_room
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options, checked_options
 from fastqbd.processes import fluid_changes, fluid_input
 from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.fluid_noise import checked_noise
 from fastqbd.processes.rows import check_flags
-from fastqbd.qbd.drift import PhaseClass, is_barely_transient, recurrence, warn_if_escape_is_sensitive
-from fastqbd.qbd.solver import unit_scale
-
-_LARGEST_DENSE_RETRY = 2048
+from fastqbd.qbd.drift import is_barely_transient, recurrence, warn_if_escape_is_sensitive
 
 
 class FluidQueue:
@@ -102,7 +96,7 @@ class FluidQueue:
         self._noise: Noise | None = None
         if not (variance is boundary is top_boundary is control is None):
             self._noise = checked_noise(variance, boundary, top_boundary, control, len(self._drift), self._capacity)
-        self._solved: dict[tuple[object, ...], Returns] = {}
+        self._routes = Routes(self._generator, self._drift, self._boundary, self._capacity, self._noise)
 
     @property
     def mean_drift(self) -> float:
@@ -110,7 +104,7 @@ class FluidQueue:
 
         It is 0 when rounding could explain it.
         """
-        return self._classes[0].drift
+        return self._routes.classes[0].drift
 
     @property
     def recurrence(self) -> str:
@@ -145,8 +139,8 @@ class FluidQueue:
         ConvergenceError, ResourceError
         """
         options = _options(tol, representation, accuracy, method, progress)
-        solution = FluidSolution(self._returns(options), partial(self._returns, options, True))
-        if is_barely_transient(*(fastest := self._classes[0][2:])) and solution.Psi.shape[0]:
+        solution = FluidSolution(self._routes.returns(options), partial(self._routes.returns, options, True))
+        if is_barely_transient(*(fastest := self._routes.classes[0][2:])) and solution.Psi.shape[0]:
             escape = 1 - (solution.Psi @ np.ones(solution.Psi.shape[1])).min()
             warn_if_escape_is_sensitive(escape, *fastest, options.tol)
         return solution
@@ -167,7 +161,7 @@ class FluidQueue:
         UnstableError : if there is no capacity and the mean drift is not negative.
         ModelError : if the law is not unique.
         """
-        law = self._law(_options(tol, representation, accuracy, method, progress))
+        law = self._routes.law(_options(tol, representation, accuracy, method, progress))
         return law.export_as(
             self, "stationary", tol=tol, representation=representation, accuracy=accuracy, method=method
         )
@@ -208,7 +202,7 @@ class FluidQueue:
             raise ModelError("with a capacity, sojourn_time needs one positive outflow for all phases")
         # A constant outflow makes the sojourn the level itself, in units of what leaves in a unit of time.
         unit = float(outflow[0]) if bounded else 1.0
-        law, density = self._dense_law(_options(tol, "dense", "auto", "auto", progress), unit)
+        law, density = self._routes.dense_law(_options(tol, "dense", "auto", "auto", progress), unit)
         if not law.phases() @ inflow > 0:
             raise ModelError("no fluid flows in, so there is no sojourn time")
         if bounded:
@@ -258,7 +252,7 @@ class FluidQueue:
             raise ModelError("rewards are those of a queue with no capacity")
         earned = fluid_changes.reward_rates(rates, self._drift)
         options = _options(tol, "dense", "auto", "auto", progress)
-        return FluidRewards(self._first_order("rewards"), self._drift, earned, self._classes, options)
+        return FluidRewards(self._first_order("rewards"), self._drift, earned, self._routes.classes, options)
 
     def sensitivity(
         self, *, generator: Any = None, drift: Any = None, tol: float = 1e-12, progress: bool | None = None
@@ -276,7 +270,7 @@ class FluidQueue:
         plain = self._capacity == math.inf and self._boundary is None
         refusal = None if plain else "only Psi is differentiated in a queue with a capacity or a boundary_generator"
         options = _options(tol, "dense", "auto", "auto", progress)
-        return FluidSensitivity((rates, self._drift), change, self._classes, options, refusal)
+        return FluidSensitivity((rates, self._drift), change, self._routes.classes, options, refusal)
 
     def export_parts(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
@@ -290,7 +284,7 @@ class FluidQueue:
         return "model", {"name": "FluidQueue", "parameters": parameters}
 
     def __repr__(self) -> str:
-        phases = self._classes[0]
+        phases = self._routes.classes[0]
         flows = self._flows or (np.maximum(self._drift, 0.0), np.maximum(-self._drift, 0.0))
         rise, fall = (phases.law @ flow[phases.states] for flow in flows)
         load = f", load {rise / fall:.6g}" if fall else ""
@@ -300,10 +294,6 @@ class FluidQueue:
             f"<FluidQueue: {len(self._drift):,} phases ({np.count_nonzero(self._drift > 0):,} rising{noisy}), "
             f"mean drift {phases.drift:.6g}{load}{capacity}>"
         )
-
-    @cached_property
-    def _classes(self) -> list[PhaseClass]:
-        return drift_classes(self._generator, self._drift)
 
     def _lost(self, law: FluidDistribution) -> float:
         """What the drifts bring to a full buffer, and what it takes to push Brownian motion back."""
@@ -315,83 +305,6 @@ class FluidQueue:
             raise ModelError(f"{question} takes neither a variance nor control")
         require_room(2, len(self._drift))
         return dense(self._generator)
-
-    def _brownian_generator(self, options: Options) -> Array:
-        if options.representation not in ("auto", "dense") or options.method == "schur":
-            raise ModelError('a variance or control needs dense blocks, and the method "auto" or "doubling"')
-        require_room(1, len(self._drift))
-        return dense(self._generator)
-
-    def _is_structured(self, options: Options) -> bool:
-        if options.representation == "auto":
-            if len(self._drift) <= DENSE_UP_TO or options.method == "schur":
-                return False
-            if self._suggested_representation == "dense":
-                return False
-            if len(self._drift) <= _LARGEST_DENSE_RETRY and is_stiff(self._generator, self._drift):
-                return False
-        elif options.representation == "dense":
-            return False
-        return bool(self._drift.min() < 0 < self._drift.max())
-
-    @cached_property
-    def _suggested_representation(self) -> str:
-        return choose([scale_rows(self._generator, unit_scale(row_sums(self._generator)))]).representation
-
-    def _returns(self, options: Options, reverse: bool = False) -> Returns:
-        key = options[:4], reverse
-        if key not in self._solved:
-            for found in self._classes:
-                if not (found.traffic or (self._noise and self._noise.variance[found.states].any())):
-                    raise frozen(found.states[0])
-            drift = -self._drift if reverse else self._drift
-            recurrent = self._classes[-1].drift >= 0 if reverse else self._classes[0].drift <= 0
-            if self._noise:
-                from fastqbd.fluid.brownian_returns import BrownianReturns
-
-                generator = self._brownian_generator(options)
-                self._solved[key] = BrownianReturns(generator, drift, self._noise.variance, recurrent, options)
-            elif self._is_structured(options):
-                self._solved[key] = StructuredReturns(self._generator, drift, options)
-            else:
-                require_room(1, len(drift))
-                moving = moving_phases(dense(self._generator), drift, np.ones(len(drift), bool))
-                self._solved[key] = DenseReturns(moving, recurrent, options)
-        return self._solved[key]
-
-    def _law(self, options: Options) -> FluidDistribution:
-        if self._noise:
-            from fastqbd.fluid import brownian
-
-            generator = self._brownian_generator(options)
-            floor = generator if self._boundary is None else dense(self._boundary)
-            return brownian.stationary(generator, floor, self._drift, self._noise, self._capacity, options)
-        if self._capacity == math.inf and self._is_structured(options) and len(self._classes) == 1:
-            if self.mean_drift >= 0:
-                raise unstable(self.mean_drift, int(self._classes[0].states[0]))
-            returns = self._returns(options)
-            assert isinstance(returns, StructuredReturns)
-            small = options.representation == "auto" and len(self._drift) <= _LARGEST_DENSE_RETRY
-            retry = partial(self._dense_density, options) if small else None
-            law = returns.stationary(self._classes[0], self._boundary, retry)
-            if (noise := law.report.noise_floor or 0.0) <= math.sqrt(options.tol):
-                return law
-            if not small:
-                warn_accuracy(f'truncation may leave errors of {noise:.0e} in this law. Use representation="dense".')
-                return law
-        return self._dense_law(options)[0]
-
-    def _dense_density(self, options: Options) -> Density | None:
-        return self._dense_law(options)[1]
-
-    def _dense_law(self, options: Options, unit: float = 1.0) -> tuple[FluidDistribution, Density | None]:
-        require_room(1, len(self._drift))
-        generators, drifts = dense(self._generator)[None], self._drift[None] / unit
-        edges, edge_drifts = generators if self._boundary is None else dense(self._boundary)[None], drifts
-        if self._capacity < math.inf:
-            edges, edge_drifts = np.concatenate([edges, generators]), np.concatenate([drifts, drifts])
-        levels = np.array([0.0, self._capacity / unit])
-        return stationary(Regimes(levels, generators, drifts, edges, edge_drifts), options)
 
 
 def _options(tol: Any, representation: Any, accuracy: Any, method: Any, progress: Any) -> Options:
