@@ -191,3 +191,9 @@ def test_a_queue_that_begins_to_rise():
 def test_refusals(changes, ask, message):
     with pytest.raises(fq.ModelError, match=message):
         ask(fq.FluidQueue(**ON_OFF | changes))
+
+
+def test_the_integral_of_samuelson_oreilly_and_bean_is_twice_the_visits():
+    """Their (63), with the density of the rise after a distance y in closed form, for the rates 3 and 1."""
+    integral = mp.quad(lambda y: 3 * mp.exp(-2 * y) * mp.besseli(0, mp.sqrt(3) * y), [0, 10, 200])
+    assert_allclose(2 * fq.FluidQueue(**ON_OFF).rewards("rise").visit_matrix()[0, 1], float(integral), rtol=1e-12)
