@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
+from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.propagator import Propagator
@@ -15,6 +15,8 @@ from fastqbd.fluid.crossing import Climb
 from fastqbd.fluid.rates import drift_classes
 from fastqbd.options import Options
 from fastqbd.report import Report
+
+_DEGREE = 12
 
 
 class Path(NamedTuple):
@@ -54,7 +56,11 @@ class Descent(NamedTuple):
         """Solve for the new lows of `path`."""
         certain = drift_classes(path.generator, path.drift)[0].drift <= 0
         returns = BrownianReturns(*path[:3], certain, options)
-        return cls(returns.lows, returns.entries(), returns.exported_u(), certain, returns.report)
+        entries, still = returns.entries(), (path.drift == 0) & (path.variance == 0)
+        if still.any():
+            waits, exits = path.generator[still][:, still], path.generator[still][:, ~still]
+            entries[still] = Dense(waits).factor(exits.sum(axis=1)).solve(exits @ entries[~still])
+        return cls(returns.lows, entries, returns.exported_u(), certain, returns.report)
 
     @property
     def leaks(self) -> Array:
@@ -67,7 +73,12 @@ class Descent(NamedTuple):
 
     def matrix(self, depth: float) -> Array:
         """`after` from each phase, at one depth."""
-        return self.entries @ np.maximum(expm(self.U * depth), 0.0)
+        return self.entries @ np.maximum(np.eye(len(self.U)) + _expm1(self.U, depth), 0.0)
+
+    def misses(self, depth: float) -> Array:
+        """From each phase, the chance of never reaching `depth`."""
+        on_the_way = np.maximum(-_expm1(self.U, depth).sum(axis=1), 0.0)
+        return np.maximum(1 - self.entries.sum(axis=1), 0.0) + self.entries @ on_the_way
 
 
 def scale_matrix(path: Path, x: Array, discount: float) -> Array:
@@ -83,10 +94,30 @@ def scale_matrix(path: Path, x: Array, discount: float) -> Array:
     slope[highest, :size] = -generator / leading[:, None]
     slope[noisy, highest[noisy]], slope[highest[noisy], highest[noisy]] = 1.0, -path.drift[noisy] / leading[noisy]
     start[highest[timed], np.arange(len(timed))] = 1 / leading[timed]
+    # Rows are counted from that of the slowest phase, so that with no discount constants solve the equation exactly.
+    base = int(np.argmin(np.abs(slope[:size, :size]).sum(axis=1)))
+    others = (np.arange(len(slope)) < size) & (np.arange(len(slope)) != base)
+    slope[:, base] = 0.0
+    slope[highest, base] = discount * path.clock / leading
+    slope[others] -= slope[base]
+    start[others] -= start[base]
     values = np.empty((len(x), len(timed), len(timed)))
     for k, point in enumerate(x):
         with np.errstate(over="ignore", invalid="ignore"):
-            values[k] = expm(slope * point)[timed] @ start
+            state = start + _expm1(slope, point) @ start
+            state[others] += state[base]
+        values[k] = state[timed]
         if not np.isfinite(values[k]).all():
             raise OverflowError(f"the scale matrix at {point:g} is too large for a double: use two_sided_exit")
     return values
+
+
+def _expm1(matrix: Array, x: float) -> Array:
+    """``expm(matrix x) - I``. Squaring with the identity left out keeps the slow modes of a stiff matrix."""
+    halvings = max(math.frexp(np.abs(matrix).sum(axis=1).max(initial=0.0))[1] + math.frexp(x)[1] + 3, 0) if x else 0
+    step, change = matrix * math.ldexp(x, -halvings), np.zeros_like(matrix)
+    for degree in range(_DEGREE if x else 0, 0, -1):
+        change = (step + step @ change) / degree
+    for _ in range(halvings):
+        change = 2 * change + change @ change
+    return change

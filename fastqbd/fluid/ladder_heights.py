@@ -14,15 +14,16 @@ from scipy import special
 from scipy.integrate import quad_vec
 
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.matrices import dense
+from fastqbd.blocks.matrices import dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.phase_type import PH
-from fastqbd.errors import ConvergenceError, warn_accuracy
+from fastqbd.errors import ConvergenceError
+from fastqbd.fluid.additive import Descent, Path
+from fastqbd.options import Options
 from fastqbd.report import Report
 
 _EPS = float(np.finfo(float).eps)
 _FIRST_TERMS, _MOST_TERMS, _MOST_STEPS = 64, 2**16, 100
-_WIDEST_BOUNDS = 1e-8
 
 Terms = Callable[[float, float, int], tuple[Array, float]]
 """From a rate, a discount and a count: the first terms, and their error.
@@ -31,12 +32,34 @@ Term k is the discounted chance that a gap holds k Poisson events of that rate, 
 """
 
 
+class Ladder(NamedTuple):
+    """The discounted law rho, and what it lacks of 1."""
+
+    rho: Array
+    escape: float
+
+
 class Heights(NamedTuple):
     """Bounds on rho, entry by entry."""
 
-    lower: Array
-    upper: Array
+    lower: Ladder
+    upper: Ladder
     report: Report
+
+
+def phase_type_heights(gaps: PH, starts: Array, claims: PH, premium: float, discount: float) -> Heights:
+    """Both bounds are rho itself, from the fluid that rises during a gap and falls by a claim in no time."""
+    rates = [
+        [dense(gaps.generator), gaps.exits[:, None] * starts],
+        [np.outer(claims.exits, gaps.initial), dense(claims.generator)],
+    ]
+    clock = np.repeat([1.0, 0.0], starts.shape)
+    path = Path(with_diagonal(np.block(rates), 0.0), np.where(clock, premium, -1.0), 0 * clock, clock)
+    # Discounting is one more phase in which to fall, so that the escape needs no subtraction.
+    descent = Descent.of(path.killed(discount * clock, -1.0) if discount else path, Options())
+    ends = gaps.initial @ descent.entries[: len(starts)]
+    ladder = Ladder(ends[:-1], float(ends[-1])) if discount else _with_escape(ends)
+    return Heights(ladder, ladder, descent.report)
 
 
 def phase_type_terms(gaps: PH, starts: Array) -> Terms:
@@ -71,6 +94,7 @@ def integrated_terms(gaps: Any, start: Callable[[float], Array]) -> Terms:
     return terms
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def ladder_heights(terms: Terms, claims: PH, premium: float, discount: float) -> Heights:
     """Bounds on rho, with as many terms as it takes to close them."""
     started, generator = time.perf_counter(), dense(claims.generator)
@@ -107,10 +131,15 @@ def ladder_heights(terms: Terms, claims: PH, premium: float, discount: float) ->
     report = Report("dense", "newton", steps, float(residual), 0.0, "normwise", noise_floor=width)
     report.seconds = time.perf_counter() - started
     if not (system(weights, upper)[0] + left_out <= upper).all():
-        raise ConvergenceError("the ruin probability cannot be bounded: the load is too near 1 for these gaps", report)
-    if width > _WIDEST_BOUNDS * rho.sum():
-        warn_accuracy(f"the ruin probability from a reserve of 0 is known only to within {width:.0e}")
-    return Heights(lower, upper, report)
+        cause = "the load is too near 1"
+        if count >= _MOST_TERMS:
+            cause += f", or the premiums of a gap span over {_MOST_TERMS:,} of a claim's shortest phases"
+        raise ConvergenceError(f"the ruin probability cannot be bounded: {cause}", report)
+    return Heights(_with_escape(lower), _with_escape(upper), report)
+
+
+def _with_escape(rho: Array) -> Ladder:
+    return Ladder(rho, max(1 - float(rho.sum()), 0.0))
 
 
 def _events(gap: float, rate: float, discount: float, count: int) -> Array:

@@ -31,7 +31,7 @@ def failures(path: Path, descent: Descent, clock: PH, margin: float, options: Op
         recoveries[ascent.lows[rows]] = with_diagonal(ascent.U, 0.0)[rows] @ forgetting
     outcomes = clock.initial @ recoveries[:-1].reshape(size, order, size + 1)[lows]
     returns, ruin = outcomes[:, :-1] @ falls, outcomes[:, -1]
-    safe = outcomes[:, :-1] @ np.maximum(1 - falls.sum(axis=1), 0.0)
+    safe = outcomes[:, :-1] @ descent.misses(margin)
     returns[noisy] += descent.U[noisy]
     safe[noisy] += descent.leaks[noisy]
     return Dense(with_diagonal(returns, 0.0)).factor(ruin + safe).solve(ruin)

@@ -8,9 +8,11 @@ from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.base import whole_number
-from fastqbd.errors import ModelError
+from fastqbd.errors import ModelError, ResourceError
 from fastqbd.processes.additive import Exit, nonnegative_number
 from fastqbd.processes.skip_free import SkipFree
+
+_HIGHEST = 10**7
 
 
 class LatticeMarkovAdditive(SkipFree):
@@ -37,7 +39,7 @@ class LatticeMarkovAdditive(SkipFree):
 
         It grows geometrically, and is right relative to its largest entry.
         """
-        level, rate = whole_number(level, "level"), nonnegative_number(discount, "discount")
+        level, rate = _height(level, "level", 0), nonnegative_number(discount, "discount")
         up, local, *downs = self._blocks
         if np.linalg.matrix_rank(up) < len(up):
             raise ModelError("there is no scale matrix, since blocks[0] is singular: two_sided_exit needs none")
@@ -56,7 +58,7 @@ class LatticeMarkovAdditive(SkipFree):
 
         ``up`` equals ``W(start) @ inv(W(top))``, but is found without W, a level at a time and with no subtraction.
         """
-        start, top = whole_number(start, "start"), whole_number(top, "top", 1)
+        start, top = whole_number(start, "start"), _height(top, "top", 1)
         if start > top:
             raise ModelError(f"start must lie between 0 and the top, {top:,}, not at {start:,}")
         up, local, *downs = self._blocks
@@ -79,3 +81,11 @@ class LatticeMarkovAdditive(SkipFree):
             onward = np.vstack([step, np.eye(size + 1, 2 * size + 1, size)])
             below, result = [step, *(lower @ onward for lower in below[:-1])], result @ onward
         return Exit(result[:, :size], result[:, size:-1])
+
+
+def _height(value: Any, name: str, least: int) -> int:
+    if (level := whole_number(value, name, least)) > _HIGHEST:
+        raise ResourceError(
+            f"{name} is {level:,}, but levels are taken one at a time, up to {_HIGHEST:,}"
+        )
+    return level

@@ -45,3 +45,19 @@ def test_lattice_exit_is_that_of_the_whole_chain(discount):
     assert_allclose([up, down], [ends[:, 14:], ends[:, :2] + ends[:, 2:4]], rtol=1e-12)
     assert_allclose(up @ process.scale_matrix(6, discount), process.scale_matrix(3, discount), rtol=1e-9)
     assert_allclose([process.two_sided_exit(0, 6).down, process.two_sided_exit(6, 6).up], [np.eye(2)] * 2)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("variance", [0.0, 1e-14])
+def test_scale_matrix_with_a_faint_noise_and_far_out(variance, unit):
+    process = fq.MarkovAdditive(arrivals=1.0, jumps=1 / unit, drift=2 * unit, variance=variance * unit**2)
+    x = np.array([3, 1e12, 1e17])
+    assert_allclose(process.scale_matrix(x * unit).ravel() * unit, 1 - np.exp(-x / 2) / 2, rtol=1e-12)
+
+
+def test_a_lattice_too_high_to_climb_is_refused():
+    walk = fq.LatticeMarkovAdditive(blocks=[1.0, -2.0, 1.0])
+    with pytest.raises(fq.ResourceError, match="top"):
+        walk.two_sided_exit(1, 10**9)
+    with pytest.raises(fq.ResourceError, match="level"):
+        walk.scale_matrix(10**9)

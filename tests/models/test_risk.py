@@ -106,3 +106,57 @@ def test_bad_reserves():
     for model in both(2.0):
         with pytest.raises(fq.ModelError, match="reserve"):
             model.ruin_probability([1, -1])
+
+
+def test_a_tiny_load_keeps_its_digits():
+    for model in both(1e12):
+        assert_allclose(model.load, 1e-12, rtol=1e-13)
+
+
+def test_a_phase_with_no_premium_and_no_claims_only_passes_time():
+    arrivals = fq.MAP.mmpp([[-1, 1], [1, -1]], [0, 1])
+    model = MarkovAdditiveRisk(arrivals=arrivals, claims=1.0, premium=[0, 2])
+    assert_allclose(model.ruin_probability(RESERVES), 0.5 * np.exp(-RESERVES / 2), rtol=1e-11)
+    assert_allclose(model.ruin_time(1).conditional().mean(), 2 * 1.5 + 0.5, rtol=1e-11)
+    slow = MarkovAdditiveRisk(arrivals=arrivals, claims=1.0, premium=[1e-10, 2])
+    assert_allclose(model.parisian_ruin_probability(1, ERLANG), slow.parisian_ruin_probability(1, ERLANG), rtol=1e-8)
+
+
+def test_parisian_margins_of_any_size_and_a_faint_noise():
+    faint, none, loud = (MarkovAdditiveRisk(arrivals=1, claims=1, premium=2, variance=v) for v in (1e-13, 0, 1))
+    assert_allclose(faint.parisian_ruin_probability(1, 0.7, 2), none.parisian_ruin_probability(1, 0.7, 2), rtol=1e-11)
+    assert_allclose(loud.parisian_ruin_probability(1, 0.7, 1e-14), loud.parisian_ruin_probability(1, 0.7), rtol=1e-11)
+    assert none.parisian_ruin_probability(0, 1.0, 1e300) == 0
+
+
+def test_phase_type_gaps_are_exact_with_stiff_claims_and_in_heavy_traffic():
+    stiff = fq.PH([0.5, 0.5], [[-1, 0], [0, -1e6]])
+    assert_allclose(SparreAndersenRisk(gaps=1.0, claims=stiff, premium=1).ruin_probability(0), stiff.mean(), rtol=1e-12)
+    load = 1 / (1 + 2.0**-30)
+    heavy = SparreAndersenRisk(gaps=1.0, claims=1.0, premium=1 + 2.0**-30)
+    assert_allclose(heavy.ruin_probability(100), load * math.exp(-100 * (1 - load)), rtol=1e-12)
+
+
+def test_bailouts_at_a_tiny_discount_pay_the_mean_loss_or_say_that_they_cannot():
+    assert_allclose(SparreAndersenRisk(gaps=1.0, claims=1.0, premium=0.5).bailout_cost(0, 1e-17), 0.5e17, rtol=1e-11)
+    fixed = SparreAndersenRisk(period=1.0, claims=1.0, premium=0.5)
+    with pytest.warns(fq.AccuracyWarning, match="cost of bailouts"):
+        assert_allclose(fixed.bailout_cost(0, 1e-10), 0.5e10, rtol=1e-3)
+    with pytest.raises(fq.ConvergenceError):
+        fixed.bailout_cost(0, 1e-17)
+
+
+def test_the_process_of_dependent_claims():
+    gaps = fq.PH([0.5, 0.5], [[-1, 0], [0, -4]])
+    model = SparreAndersenRisk(gaps=gaps, claims=CLAIMS, premium=3.0, dependence=[[0.9, 0.1], [0.2, 0.8]])
+    ruin = gaps.initial @ model.process.two_sided_exit(2, 1e4, 0.1).down.sum(axis=1)
+    lower, upper = model.ruin_bounds(2, 0.1)
+    assert lower <= ruin <= upper
+    assert_allclose(model.ruin_transform(2, 0.1), ruin, rtol=1e-12)
+    assert SparreAndersenRisk(period=1.0, claims=1.0, premium=2.0).process is None
+
+
+@pytest.mark.parametrize("gaps", [stats.gamma, stats.expon(scale=[1, 2]), stats.norm(), stats.poisson(1), "a"])
+def test_bad_gaps(gaps):
+    with pytest.raises(fq.ModelError, match="gaps must be"):
+        SparreAndersenRisk(gaps=gaps, claims=1.0, premium=2.0)

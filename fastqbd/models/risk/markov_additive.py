@@ -14,6 +14,7 @@ from fastqbd.errors import ModelError
 from fastqbd.fluid import parisian
 from fastqbd.fluid.additive import Descent
 from fastqbd.fluid.passage import FluidPassage
+from fastqbd.fluid.rates import drift_classes
 from fastqbd.options import checked_options
 from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
 from fastqbd.report import Report
@@ -43,16 +44,20 @@ class MarkovAdditiveRisk:
 
     def __init__(self, *, arrivals: Any, claims: Any, premium: Any, variance: Any = 0.0, initial: Any = None) -> None:
         law = as_bmap(arrivals, "arrivals").phases()
-        premiums = checks.nonnegative_vector(nonnegative(premium, "premium"), "premium", len(law), positive=True)
+        premiums = checks.nonnegative_vector(nonnegative(premium, "premium"), "premium", len(law))
+        if not law @ premiums > 0:
+            raise ModelError("premium must be positive in some phase that recurs")
         self.process = MarkovAdditive(arrivals=arrivals, jumps=claims, drift=premiums, variance=variance)
         start = law if initial is None else checks.probability_vector(initial, "initial", len(law))
         self._start = np.pad(start, (0, len(self.process.path.drift) - len(law)))
-        self._income = float(law @ premiums)
 
     @property
     def load(self) -> float:
         """The claims over the premiums, in the long run. From 1 on, ruin is certain."""
-        return 1 - self.process.mean_drift / self._income
+        path = self.process.path
+        found = drift_classes(path.generator, path.drift)[0]
+        income, claims = np.maximum([path.drift, -path.drift], 0.0)[:, found.states] @ found.law
+        return float(claims / income) if found.drift else 1.0
 
     @property
     def report(self) -> Report:

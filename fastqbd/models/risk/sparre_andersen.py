@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fastqbd import memory
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import as_array, dense
 from fastqbd.blocks.protocol import Array
@@ -13,12 +14,13 @@ from fastqbd.distributions import checks
 from fastqbd.distributions.continuous import plain
 from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.distributions.propagator import Propagator
-from fastqbd.errors import ModelError
+from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.fluid import ladder_heights as ladder
-from fastqbd.processes.additive import nonnegative, nonnegative_number
+from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
 from fastqbd.report import Report
 
 _ROUNDING = 16 * np.finfo(float).eps
+_WIDEST_BOUNDS = 1e-8
 
 
 class SparreAndersenRisk:
@@ -48,15 +50,19 @@ class SparreAndersenRisk:
             raise ModelError("give either gaps or period")
         if self._claims.atom > 1e-10:
             raise ModelError(f"claims has an atom of {self._claims.atom:.6g} at 0: lengthen the gaps instead")
+        memory.require(100 * size**2, f"Claims of {size:,} phases")
+        self._phase_type: tuple[PH, Array] | None = None
         if isinstance(gaps, PH | numbers.Number):
             if (law := as_ph(gaps, "gaps")).atom > 1e-10:
                 raise ModelError(f"gaps has an atom of {law.atom:.6g} at 0: merge the claims that coincide instead")
             shape = len(law.initial), size
+            memory.require(100 * sum(shape) ** 2, f"Gaps and claims of {sum(shape):,} phases")
             rows = np.broadcast_to(self._claims.initial, shape) if dependence is None else dependence
             if callable(rows) or as_array(rows, "dependence").shape != shape:
                 raise ModelError(f"dependence must be a matrix of the gaps' {shape[0]} phases by the claims' {size}")
             starts = np.array([checks.probability_vector(row, "a row of dependence") for row in rows])
             self._terms, self._gap = ladder.phase_type_terms(law, starts), law.mean()
+            self._phase_type = law, starts
         else:
             if not (dependence is None or callable(dependence)):
                 raise ModelError("unless the gaps are phase-type, dependence must be a function of a gap's length")
@@ -69,11 +75,21 @@ class SparreAndersenRisk:
             if gaps is None:
                 self._gap = checks.positive_number(period, "period")
                 self._terms = ladder.fixed_terms(self._gap, start)
-            elif all(hasattr(gaps, name) for name in ("pdf", "ppf", "isf")) and gaps.ppf(0) >= 0 and gaps.mean() > 0:
+            elif _is_law_of_times(gaps):
                 self._terms, self._gap = ladder.integrated_terms(gaps, start), float(gaps.mean())
             else:
-                raise ModelError(f"gaps must be a PH, a rate, or a continuous law of positive times, not {gaps!r}")
-        self._solved: dict[float, ladder.Heights] = {}
+                raise ModelError(f"gaps must be a PH, a rate, or one continuous law of positive times, not {gaps!r}")
+        self._solved: dict[tuple[float, bool], ladder.Heights] = {}
+
+    @cached_property
+    def process(self) -> MarkovAdditive | None:
+        """The free reserve, whose phase is that of the gap. None unless the gaps are phase-type."""
+        if self._phase_type is None:
+            return None
+        gaps, starts = self._phase_type
+        laws = {tuple(row): PH(row, self._claims.generator) for row in np.unique(starts, axis=0)}
+        jumps = [[laws[tuple(row)]] * len(starts) for row in starts]
+        return MarkovAdditive(arrivals=gaps, jumps=jumps, drift=self._premium)
 
     @cached_property
     def load(self) -> float:
@@ -83,7 +99,7 @@ class SparreAndersenRisk:
 
     @property
     def report(self) -> Report:
-        """How the fixed point was found, with no discount. The ``noise_floor`` is the bounds' gap at reserve 0."""
+        """How the fixed point was found, with no discount. A ``noise_floor`` is the bounds' gap at reserve 0."""
         return self._heights(0.0).report if self.load < 1 else Report("dense", "certain ruin", 0, 0.0, 0.0, "entrywise")
 
     def ruin_probability(self, reserve: Any = 0.0) -> Any:
@@ -91,16 +107,15 @@ class SparreAndersenRisk:
         return self.ruin_transform(reserve, 0.0)
 
     def ruin_transform(self, reserve: Any, discount: float) -> Any:
-        """E[exp(-discount T); T < inf] for the time T of ruin. It is the middle of `ruin_bounds`."""
-        lower, upper = self.ruin_bounds(reserve, discount)
-        return (lower + upper) / 2
+        """E[exp(-discount T); T < inf] for the time T of ruin.
+
+        It is exact for phase-type gaps. For others it is the middle of `ruin_bounds`, and warns if those are wide.
+        """
+        return _middle(*self._bounds(reserve, discount, False), "the ruin probability")
 
     def ruin_bounds(self, reserve: Any = 0.0, discount: float = 0.0) -> tuple[Any, Any]:
         """Values below and above `ruin_transform`, which allow for the terms left out and for quadrature."""
-        levels, rate = nonnegative(reserve, "reserve"), nonnegative_number(discount, "discount")
-        if not rate and self.load >= 1:
-            return plain(np.ones(levels.shape)), plain(np.ones(levels.shape))
-        lower, upper = (np.minimum(self._at_ruin(rho, levels).sum(axis=-1), 1.0) for rho in self._heights(rate)[:2])
+        lower, upper = self._bounds(reserve, discount, True)
         return plain(lower), plain(upper)
 
     def bailout_cost(self, reserve: Any, discount: float = 0.0, unit_cost: float = 1.0, fixed_cost: float = 0.0) -> Any:
@@ -113,8 +128,11 @@ class SparreAndersenRisk:
         costs += nonnegative_number(fixed_cost, "fixed_cost")
         if not rate and self.load >= 1:
             return plain(np.full(levels.shape, np.inf if costs.any() else 0.0))
-        rho = np.mean(self._heights(rate)[:2], axis=0)
-        return plain(np.asarray(self._at_ruin(rho, levels) @ (costs + rho @ costs / (1 - rho.sum()))))
+        bounds = self._heights(rate)[:2]
+        if not bounds[1].escape:
+            raise ConvergenceError("the cost cannot be bounded: the discount is too small for a load this high")
+        lower, upper = (self._at_ruin(each, levels) @ (costs + each.rho @ costs / each.escape) for each in bounds)
+        return _middle(lower, upper, "the cost of bailouts")
 
     def __repr__(self) -> str:
         return f"<SparreAndersenRisk: claims of {len(self._claims.initial):,} phases, load {self.load:.6g}>"
@@ -128,13 +146,41 @@ class SparreAndersenRisk:
             .solve(np.ones_like(self._claims.exits))
         )
 
-    def _heights(self, discount: float) -> ladder.Heights:
-        if discount not in self._solved:
-            self._solved[discount] = ladder.ladder_heights(self._terms, self._claims, self._premium, discount)
-        return self._solved[discount]
+    def _heights(self, discount: float, iterated: bool = False) -> ladder.Heights:
+        key, rest = (discount, iterated or not self._phase_type), (self._claims, self._premium, discount)
+        if key not in self._solved:
+            if self._phase_type and not iterated:
+                gaps, starts = self._phase_type
+                self._solved[key] = ladder.phase_type_heights(gaps, starts, *rest)
+            else:
+                self._solved[key] = ladder.ladder_heights(self._terms, *rest)
+        return self._solved[key]
 
-    def _at_ruin(self, rho: Array, levels: Array) -> Array:
+    def _bounds(self, reserve: Any, discount: float, iterated: bool) -> tuple[Array, Array]:
+        levels, rate = nonnegative(reserve, "reserve"), nonnegative_number(discount, "discount")
+        if not rate and self.load >= 1:
+            return np.ones(levels.shape), np.ones(levels.shape)
+        lower, upper = (self._at_ruin(each, levels).sum(axis=-1) for each in self._heights(rate, iterated)[:2])
+        return np.asarray(np.minimum(lower, 1.0)), np.asarray(np.minimum(upper, 1.0))
+
+    def _at_ruin(self, heights: ladder.Ladder, levels: Array) -> Array:
         """The discounted chance of ruin, by the phase of the claim as it passes 0."""
-        exits = self._claims.exits
-        walk = Propagator(rho, dense(self._claims.generator) + np.outer(exits, rho), exits * max(1 - rho.sum(), 0.0))
+        (rho, escape), exits = heights, self._claims.exits
+        walk = Propagator(rho, dense(self._claims.generator) + np.outer(exits, rho), exits * escape)
         return walk(levels.ravel()).reshape(*levels.shape, len(rho))
+
+
+def _middle(lower: Array, upper: Array, subject: str) -> Any:
+    if (wide := np.ravel(upper - lower > _WIDEST_BOUNDS * upper)).any():
+        low, high = (np.ravel(bound)[wide.argmax()] for bound in (lower, upper))
+        warn_accuracy(f"{subject} is known only to lie between {low:.10g} and {high:.10g}")
+    return plain(np.asarray((lower + upper) / 2))
+
+
+def _is_law_of_times(gaps: Any) -> bool:
+    if not all(hasattr(gaps, name) for name in ("pdf", "ppf", "isf", "mean")):
+        return False
+    try:
+        return np.ndim(least := gaps.ppf(0)) == 0 and bool(least >= 0 and gaps.mean() > 0)
+    except TypeError:  # A family of SciPy's that has not been given its shape.
+        return False
