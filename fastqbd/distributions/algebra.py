@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastqbd import memory
+from fastqbd.blocks.kronecker import kron
 from fastqbd.blocks.protocol import Array
 
 
@@ -24,7 +24,9 @@ class Parts(NamedTuple):
 
 def convolution(a: Parts, b: Parts) -> Parts:
     """The sum."""
-    rates = sp.block_array([[a.rates, _kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr")
+    rates = sp.block_array(
+        [[a.rates, _sparse_kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr"
+    )
     initial = np.append(a.initial, a.atom * b.initial)
     return Parts(initial, rates, np.append(a.exits * b.atom, b.exits), a.atom * b.atom)
 
@@ -41,7 +43,7 @@ def mixture(laws: Sequence[Parts], weights: Array) -> Parts:
 
 def minimum(a: Parts, b: Parts) -> Parts:
     """Both run side by side until one ends."""
-    rates = _kron(a.rates, sp.eye_array(len(b.exits))) + _kron(sp.eye_array(len(a.exits)), b.rates)
+    rates = _sparse_kron(a.rates, sp.eye_array(len(b.exits))) + _sparse_kron(sp.eye_array(len(a.exits)), b.rates)
     exits = np.add.outer(a.exits, b.exits).ravel()
     return Parts(np.kron(a.initial, b.initial), rates, exits, a.atom + a.initial.sum() * b.atom)
 
@@ -49,8 +51,8 @@ def minimum(a: Parts, b: Parts) -> Parts:
 def maximum(a: Parts, b: Parts) -> Parts:
     """Both run side by side, and then the one that is left."""
     both = minimum(a, b)
-    b_ends = _kron(sp.eye_array(len(a.exits)), b.exits[:, None])
-    a_ends = _kron(a.exits[:, None], sp.eye_array(len(b.exits)))
+    b_ends = _sparse_kron(sp.eye_array(len(a.exits)), b.exits[:, None])
+    a_ends = _sparse_kron(a.exits[:, None], sp.eye_array(len(b.exits)))
     return Parts(
         np.concatenate([both.initial, a.initial * b.atom, a.atom * b.initial]),
         sp.block_array([[both.rates, b_ends, a_ends], [None, a.rates, None], [None, None, b.rates]], format="csr"),
@@ -59,8 +61,5 @@ def maximum(a: Parts, b: Parts) -> Parts:
     )
 
 
-def _kron(a: Any, b: Any) -> sp.csr_array:
-    a, b = sp.csr_array(a), sp.csr_array(b)
-    rows = a.shape[0] * b.shape[0]
-    memory.require(64 * (a.nnz * b.nnz + rows), f"A combined law of {max(rows, a.shape[1] * b.shape[1]):,} phases")
-    return sp.csr_array(sp.kron(a, b, format="csr"))
+def _sparse_kron(a: Any, b: Any) -> sp.csr_array:
+    return sp.csr_array(kron(a, b))

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastqbd.errors import ModelError, warn_accuracy
 
+_HIGHEST_ORDER = 100_000
 _LOG_LARGEST = math.log(np.finfo(float).max)
 
 # A value this close to its noise floor has no digit that can be trusted.
@@ -29,7 +30,7 @@ class Distribution(ABC):
 
     def moment(self, order: int) -> float:
         """The raw moment: ``inf`` if it does not exist, and `OverflowError` if it is too large for a double."""
-        if (order := whole_number(order, "the order of a moment")) == 0:
+        if (order := _order(order)) == 0:
             return 1.0
         try:
             return math.ldexp(*self._moment(order))
@@ -38,7 +39,7 @@ class Distribution(ABC):
 
     def logmoment(self, order: int) -> float:
         """The natural logarithm of the raw moment."""
-        if (order := whole_number(order, "the order of a moment")) == 0:
+        if (order := _order(order)) == 0:
             return 0.0
         value, exponent = self._moment(order)
         return math.log(value) + exponent * math.log(2) if value > 0 else -math.inf
@@ -80,6 +81,12 @@ class Distribution(ABC):
         return max(second - square, 0.0), exponent + shift
 
 
+def _order(order: Any) -> int:
+    if whole_number(order, "the order of a moment") > _HIGHEST_ORDER:
+        raise ModelError(f"the order of a moment must be at most {_HIGHEST_ORDER:,}, not {order!r}")
+    return int(order)
+
+
 def whole_number(value: Any, name: str, least: int = 0) -> int:
     """`value` as an ``int`` of at least `least`. A float with no fraction passes."""
     try:
@@ -88,6 +95,8 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
         number = None
     if number is None or number < least or isinstance(value, bool):
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if number > 10**100:  # Estimates of memory multiply such numbers as floats.
+        raise ModelError(f"{name} is too large: it must be at most 1e100")
     return number
 
 
