@@ -183,3 +183,11 @@ def test_detectors_that_cannot_answer_say_why():
         models.PageHinkley(threshold=3, scores=[-1, 1], before=[0.7, 0.3]).run_length("after")
     quiet = models.PageHinkley(threshold=3, scores=[-1, 0], before=[0.7, 0.3])
     assert quiet.false_alarm_rate() == quiet.false_alarm_bound() == quiet.run_length("before").probability == 0
+
+
+def test_page_hinkley_refuses_odd_arguments():
+    law = {"threshold": 2, "scores": [-1, 1], "before": [0.7, 0.3]}
+    with pytest.raises(fq.ResourceError, match="lattice"):
+        models.PageHinkley(**law, spacing=1e-320)
+    with pytest.raises(fq.ModelError, match="when must be"):
+        models.PageHinkley(**law).run_length(np.ones(3))

@@ -207,3 +207,9 @@ def test_network_refusals():
     for routing, message in ((np.eye(2), "never pass"), (np.ones((2, 2)), "sum to 1"), (np.eye(3), "shape")):
         with pytest.raises(fq.ModelError, match=message):
             ClosedNetwork(service=[[1], [1]], populations=[2], routing=routing)
+
+
+def test_a_network_in_which_all_routes_meet_stays_small():
+    service = [[fq.PH.erlang(2, 2.0 + i), fq.PH.from_mean_scv(1 / (1 + i), 2)] for i in range(3)]
+    network = fq.models.ClosedNetwork(service=service, populations=[1, 2], routing=np.full((3, 3), 1 / 3))
+    assert network.approximation_error("decay") < 0.15

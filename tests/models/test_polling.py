@@ -100,3 +100,11 @@ def test_the_best_limits_favour_the_costly_class():
 def test_refusals(keywords, message):
     with pytest.raises(fq.ModelError, match=message):
         PollingQueue(**SYSTEM | keywords)
+
+
+@pytest.mark.parametrize("huge", [10**30, 1e300, 10**400])
+def test_huge_counts_are_refused_at_once(huge):
+    with pytest.raises((fq.ModelError, fq.ResourceError)):
+        PollingQueue(**SYSTEM, capacities=[huge, huge])
+    with pytest.raises((fq.ModelError, fq.ResourceError)):
+        PollingQueue(**SYSTEM).best_limits(huge, [1, 1])

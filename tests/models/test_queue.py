@@ -137,3 +137,12 @@ def test_a_generous_capacity_gives_the_unlimited_wait_and_owns_up_to_what_underf
     for capacity in (None, 400):
         with pytest.warns(fq.AccuracyWarning, match="lower bound"):
             Queue(arrivals=1, service=1, servers=300, capacity=capacity).waiting_time().logsf(0)
+
+
+@pytest.mark.parametrize("capacity", [3, 4, 5, 900])
+@pytest.mark.parametrize("rate", [1.5, 2.5])
+def test_a_finite_queue_whose_levels_repeat(capacity, rate):
+    queue = fq.models.Queue(arrivals=rate, service=1.0, servers=2, capacity=capacity)
+    weights = np.append(1, rate * (rate / 2) ** np.arange(capacity))
+    assert_allclose(queue.queue_length().pmf(np.arange(capacity + 1)), weights / weights.sum(), rtol=1e-11)
+    assert_allclose(queue.blocking_probability(), weights[-1] / weights.sum(), rtol=1e-11)

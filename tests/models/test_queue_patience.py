@@ -145,3 +145,12 @@ def test_refusals(keywords, given, message):
 def test_a_line_too_long_to_list_is_not_called_unstable():
     with pytest.raises(fq.ConvergenceError, match="stable, but about 1e"):
         Queue(arrivals=2, service=1, patience=1e-9).abandonment_probability()
+
+
+@pytest.mark.parametrize("rate", [1e-3, 20.0, 200.0])
+def test_shares_from_the_near_levels_agree_with_the_whole_wait(rate):
+    arrivals = fq.MAP.mmpp([[-1, 1], [2, -2]], [1.0, 3.0]).with_rate(rate)
+    queue = fq.models.Queue(arrivals=arrivals, service=1.0, servers=20, patience=2.0)
+    lost, level = queue.abandonment_probability(), queue.service_level(0.01)
+    assert_allclose(lost, 2.0 * queue.waiting_time().mean(), rtol=1e-11)
+    assert_allclose(level, (1 - lost) * queue.waiting_time("served").cdf(0.01), rtol=1e-11)

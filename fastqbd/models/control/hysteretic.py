@@ -19,8 +19,10 @@ from fastqbd.distributions.arrivals import MMAP
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.level import LevelDistribution
-from fastqbd.distributions.phase_type import as_ph
 from fastqbd.errors import ConvergenceError, ModelError
+from fastqbd.levels.rates import Level, LevelRates
+from fastqbd.models.queues.parameters import as_service, class_number
+from fastqbd.options import one_of
 from fastqbd.processes.level_qbd import LevelQBD
 
 _MODES = "normal", "overload", "blocking"
@@ -49,9 +51,7 @@ class HystereticQueue:
         self.arrivals = MMAP.independent(arrivals) if isinstance(arrivals, list | tuple) else arrivals
         if not isinstance(self.arrivals, MMAP) or len(self.arrivals.D) != 3:
             raise ModelError("arrivals must be an MMAP of two classes, or a pair of rates or MAPs")
-        self.service = as_ph(service, "service")
-        if self.service.atom:
-            raise ModelError(f"service must take some time, but it is 0 with probability {self.service.atom:.6g}")
+        self.service = as_service(service, "service")
         self.lower, self.upper = whole_number(lower, "lower", 1), whole_number(upper, "upper", 1)
         self.capacity = whole_number(capacity, "capacity", 1)
         if not self.lower < self.upper < self.capacity:
@@ -60,13 +60,12 @@ class HystereticQueue:
             raise ModelError(f"both classes must arrive, but their rates are {self.arrivals.rates.tolist()}")
         memory.require(1000.0 * self.capacity, f"A capacity of {self.capacity:,}")
         self._known: dict[tuple[Any, ...], Matrix] = {}
-        self.process = LevelQBD(
-            down=lambda n: self._block(n, -1),
-            local=lambda n: self._block(n, 0),
-            up=lambda n: self._block(n, 1),
-            levels=self.capacity + 1,
-            fill_diagonal=True,
-        )
+        # Only the levels beside a threshold or an end differ from those before them.
+        changes = {n + step for n in (1, self.lower, self.upper, self.capacity) for step in range(-1, 3)}
+        levels: list[Level] = []
+        for n in range(self.capacity + 1):
+            levels.append(self._level(n) if n in changes else levels[-1])
+        self.process = LevelQBD.from_rates(_FiniteRates(levels), "continuous")
 
     def queue_length(self) -> LevelDistribution:
         """The stationary number of customers."""
@@ -82,19 +81,17 @@ class HystereticQueue:
 
     def loss_probability(self, customer_class: int) -> float:
         """The share of a class that is turned away."""
-        if (kind := whole_number(customer_class, "customer_class")) > 1:
-            raise ModelError(f"customer_class must be 0 or 1, not {customer_class!r}")
+        kind = class_number(customer_class, 2)
         offered = self._joint.sum(axis=0) @ row_sums(self.arrivals.D[kind + 1])
         return float(offered[_BLOCKING - kind :].sum() / offered.sum())
 
     def time_in_mode(self, mode: Literal["normal", "overload", "blocking"]) -> ContinuousDistribution:
         """The length of one stay in a mode, in the long run."""
+        one_of(mode, _MODES, "mode")
         if mode == "normal":
             return self._passage(self.lower - 1, self._entering(self.lower, _OVERLOAD, -1), self.upper)
         if mode == "blocking":
             return self._passage(self.capacity, self._entering(self.capacity - 1, _OVERLOAD, 1), self.upper)
-        if mode != "overload":
-            raise ModelError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
         down, local, up = (self._moves(2, _OVERLOAD, step) for step in (-1, 0, 1))
         count, size = self.capacity - self.lower, local.shape[0]
         rates = (
@@ -133,6 +130,11 @@ class HystereticQueue:
             return kron(marked[1:admitted].sum(axis=0), identity(service.order) if n else service.initial[None])
         return kron(identity(len(marked[0])), service.exits[:, None] * (service.initial if n > 1 else 1.0))
 
+    def _level(self, n: int) -> Level:
+        local = self._block(n, 0)
+        none = np.zeros((local.shape[0], 0))
+        return Level(self._block(n, -1) if n else none, local, self._block(n, 1) if n < self.capacity else none)
+
     def _block(self, n: int, step: int) -> Matrix:
         modes, later = self._modes(n), self._modes(n + step)
         if (key := (min(n, 2), modes, later, step)) not in self._known:
@@ -167,6 +169,19 @@ class HystereticQueue:
             modes = self._modes(n)
             joint[n, modes] = self._law.level(n).reshape(len(modes), phases, -1).sum(axis=2)
         return joint
+
+
+class _FiniteRates(LevelRates):
+    """Levels that are right by construction, and so need no checks."""
+
+    def __init__(self, levels: list[Level]) -> None:
+        self._levels, self.count = levels, len(levels)
+
+    def size(self, level: int) -> int:
+        return self._levels[level].size
+
+    def levels(self, start: int, stop: int) -> list[Level]:
+        return self._levels[start:stop]
 
 
 def _normalized(flow: Array) -> Array:

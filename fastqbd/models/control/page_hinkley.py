@@ -21,6 +21,7 @@ from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.checks import closing_tolerance, nonnegative_vector, positive_number
 from fastqbd.errors import ModelError, UnstableError
+from fastqbd.options import one_of
 from fastqbd.processes.markov_chain import MarkovChain
 from fastqbd.processes.qbd import QBD
 from fastqbd.qbd.decay import jump_decay_exponent
@@ -50,10 +51,11 @@ class PageHinkley:
             raise ModelError("scores and their probabilities, before, go together, and after needs both")
         if scores is None:
             return
-        steps = as_vector(scores, "scores") / self.spacing
+        values = as_vector(scores, "scores")
+        memory.require(8 * max(float(np.abs(values).max()), self.threshold) / self.spacing, "A lattice this fine")
+        steps = values / self.spacing
         if (apart := np.abs(steps - steps.round()) > _ON_LATTICE * np.maximum(np.abs(steps), 1)).any():
             raise ModelError(f"scores[{apart.argmax()}] is not a whole multiple of the spacing, {self.spacing:g}")
-        memory.require(8 * max(np.abs(steps).max(), self.threshold / self.spacing), "A lattice this fine")
         self._steps, self._last = steps.round().astype(int), self._place(self.threshold)
         given = {"before": before} | ({} if after is None else {"after": after})
         self._laws = {name: _score_law(value, name, len(steps)) for name, value in given.items()}
@@ -128,8 +130,7 @@ class PageHinkley:
         return f"<PageHinkley: threshold {self.threshold:g}{means}>"
 
     def _law(self, when: str) -> Array:
-        if when not in ("before", "after"):
-            raise ModelError(f'when must be "before" or "after", not {when!r}')
+        one_of(when, ("before", "after"), "when")
         if when not in self._laws:
             raise ModelError(f"this question needs the scores and their probabilities {when} the change")
         return self._laws[when]

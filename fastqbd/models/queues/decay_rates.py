@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from fastqbd.blocks.protocol import Array
-from fastqbd.distributions.arrivals import MAP
+from fastqbd.distributions.arrivals import MAP, as_map
 from fastqbd.distributions.phase_type import PH
 from fastqbd.errors import ConvergenceError
 from fastqbd.models.queues.multiclass import MulticlassQueue
@@ -15,6 +15,8 @@ from fastqbd.models.queues.multiclass import MulticlassQueue
 _FULLEST = 1 - 1e-4
 _MOST_SWEEPS = 10**6
 _ROUNDS = 2
+# The search solves each node hundreds of times, at a cost that is cubic in this count.
+_MOST_STATES = 256
 
 
 class Network(NamedTuple):
@@ -102,9 +104,20 @@ def _decay_rates(network: Network, rates: Array, node: int, mix: Array) -> Array
             services = MAP.renewal(network.service[feeder][r]).with_rate(rates[r] * network.visits[feeder, r])
             feeds.append(services.thin(min(network.routing[r, feeder, node], 1.0)))
         streams.append(feeds[0].superpose(*feeds[1:]))
-    queue = MulticlassQueue(arrivals=streams, service=[network.service[node][r] for r in present])
+    service = [network.service[node][r] for r in present]
+    if math.prod(stream.order for stream in streams) ** 2 * sum(law.order for law in service) > _MOST_STATES:
+        streams = [_two_phases(as_map(stream, "a stream")) for stream in streams]
+    queue = MulticlassQueue(arrivals=streams, service=service)
     counts = np.maximum(np.rint((1 + network.populations.sum()) * mix[present] / mix.sum()), 1).astype(int)
     logs = queue.joint_queue_length(counts, log=True)
     for r, fewer, count in zip(present, counts - np.eye(len(present), dtype=int), counts, strict=True):
         decay[r] = math.exp(logs[tuple(counts)] - logs[tuple(fewer)]) * count / counts.sum()
     return decay
+
+
+def _two_phases(stream: MAP) -> MAP:
+    """A renewal process with the same rate, and the same variance of a gap as far as two phases allow."""
+    if stream.order <= 2:
+        return stream
+    gap = stream.interarrival()
+    return MAP.renewal(PH.from_mean_scv(gap.mean(), max(gap.var() / gap.mean() ** 2, 0.5)))

@@ -14,9 +14,9 @@ from fastqbd.blocks.protocol import Matrix
 from fastqbd.distributions.arrivals import as_map
 from fastqbd.distributions.checks import probability_vector
 from fastqbd.distributions.level import LevelDistribution
-from fastqbd.distributions.phase_type import as_ph
-from fastqbd.errors import ModelError, UnstableError
+from fastqbd.errors import UnstableError
 from fastqbd.models.queues.job_mixes import JobMixes
+from fastqbd.models.queues.parameters import as_service
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.markov_chain import MarkovChain
 
@@ -36,11 +36,9 @@ class MultiserverJobQueue:
 
     def __init__(self, *, arrivals: Any, service: Any, demand: Any) -> None:
         self.arrivals = as_map(arrivals, "arrivals")
-        self.service = as_ph(service, "service")
+        self.service = as_service(service, "service")
         self.demand = probability_vector(demand, "demand")
         self.servers = len(self.demand)
-        if self.service.atom:
-            raise ModelError(f"service must take some time, but it is 0 with probability {self.service.atom:.6g}")
 
     @cached_property
     def process(self) -> LevelQBD:

@@ -22,11 +22,14 @@ def as_service(value: Any, name: str) -> PH:
     return law
 
 
+def is_absent(rate: Any) -> bool:
+    """Whether a rate is None or 0."""
+    return rate is None or (isinstance(rate, numbers.Real) and not isinstance(rate, bool) and rate == 0)
+
+
 def patience_rate(value: Any, name: str) -> float:
     """A rate of abandonment, which is 0 for None."""
-    if value is None or (isinstance(value, numbers.Real) and not isinstance(value, bool) and value == 0):
-        return 0.0
-    return positive_number(value, f"{name}, the rate of abandonment,")
+    return 0.0 if is_absent(value) else positive_number(value, f"{name}, the rate of abandonment,")
 
 
 def listed(value: Any, name: str, each: str, count: int | None = None) -> list[Any]:
@@ -43,6 +46,13 @@ def class_number(value: Any, count: int) -> int:
     """The number of one of `count` classes."""
     if (number := whole_number(value, "customer_class")) >= count:
         raise ModelError(f"the classes are 0 to {count - 1}, so there is no class {value}")
+    return number
+
+
+def node_number(value: Any, count: int) -> int:
+    """The number of one of `count` nodes."""
+    if (number := whole_number(value, "node")) >= count:
+        raise ModelError(f"the nodes are 0 to {count - 1}, so there is no node {value}")
     return number
 
 

@@ -134,6 +134,7 @@ class PollingQueue:
         total = whole_number(total, "total", 2)
         names = ("arrival_rates", "service", "switchover", "patience", "capacities")
         same = {name: getattr(self, name) for name in names}
+        PollingQueue(**same, limits=(1, total - 1))  # This refuses a total that is too large before any work.
         costs = {
             (first, second): PollingQueue(**same, limits=(first, second)).cost(waiting_costs, abandonment_costs)
             for first in range(1, total)

@@ -26,6 +26,9 @@ from fastqbd.processes.level_mg1 import LevelMG1
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.mg1 import MG1
 
+# Queues this much rarer than the rest do not show in a share of the customers.
+_NEGLIGIBLE = 1e-20
+
 
 class Queue:
     """Identical servers that take customers in their order of arrival.
@@ -85,10 +88,16 @@ class Queue:
         if not blocks.arrivals[blocks.admitted(0) > 0].any():
             raise ModelError(f"no batch fits whole into a capacity of {capacity}, so nobody is ever admitted")
         self._laws: dict[str, LevelDistribution] = {}
-        self._stays: dict[tuple[bool, str], tuple[Parts, Array]] = {}
+        self._stays: dict[tuple[bool, float, str], tuple[Parts, Array]] = {}
+        # A full queue differs from the others only if a lost arrival can change the phase.
+        plain_end = self.capacity is None or (
+            self.capacity > self.servers + 1
+            and blocks.largest_batch == 1
+            and not with_diagonal(self.arrivals.D[1], 0.0).any()
+        )
         extent: dict[str, Any] = {
             "levels": self.capacity and self.capacity + 1,
-            "homogeneous_from": None if self._always_stable else self.servers + 1,
+            "homogeneous_from": self.servers + 1 if plain_end and not self.patience else None,
         }
         self.process: LevelQBD | LevelMG1
         if blocks.largest_batch == 1:
@@ -133,14 +142,15 @@ class Queue:
             admitted = sum(customer_rate(blocks, law, n, blocks.admitted(n)) for n in levels) / self.arrivals.rate
         elif self.capacity is not None:
             admitted -= blocked
-        return admitted * joint_time(*self._stay(False, options), "served", law.report).cdf(t)
+        return admitted * joint_time(*self._stay(False, options, _NEGLIGIBLE), "served", law.report).cdf(t)
 
     def abandonment_probability(self, **options: Any) -> float:
         """The share of arriving customers who are admitted, and leave before their service starts."""
         law = self._law(options)
         if not self.patience:
             return 0.0
-        waiting = float(law.sf(np.arange(self.servers, longest_queue(self._blocks, law))).sum())
+        longest = longest_queue(self._blocks, law, _NEGLIGIBLE * float(law.sf(self.servers)))
+        waiting = float(law.sf(np.arange(self.servers, longest)).sum())
         return min(self.patience * waiting / self.arrivals.rate, 1.0)
 
     def blocking_probability(self, **options: Any) -> float:
@@ -192,16 +202,16 @@ class Queue:
                 ) from None
         return self._laws[key]
 
-    def _stay(self, with_service: bool, options: dict[str, Any]) -> tuple[Parts, Array]:
+    def _stay(self, with_service: bool, options: dict[str, Any], rarest: float = 0.0) -> tuple[Parts, Array]:
         """The chain of an admitted customer's wait or sojourn, and its rates of abandonment."""
         law, blocks, service = self._law(options), self._blocks, self.service
         if with_service and isinstance(service, PH):
             wait, quitting = self._stay(False, options)
             work = Parts(service.initial, sp.csr_array(with_diagonal(service.generator, 0.0)), service.exits, 0.0)
             return convolution(wait, work), np.append(quitting, np.zeros(service.order))
-        if (key := (with_service, _key(options))) not in self._stays:
+        if (key := (with_service, rarest * self._always_stable, _key(options))) not in self._stays:
             if self._always_stable:
-                self._stays[key] = countdown(blocks, law, with_service)
+                self._stays[key] = countdown(blocks, law, with_service, rarest)
             else:
                 level, tol = self.servers + 1, options.get("tol", Options().tol)
                 busy = [blocks.block(level, level + step) for step in range(-1, blocks.largest_batch + 1)]

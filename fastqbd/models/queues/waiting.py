@@ -32,17 +32,18 @@ class TrimmedTime(AbsorptionTime):
         return TrimmedTime(initial, rates, exits, atom=atom, report=self._source_report)
 
 
-def longest_queue(blocks: QueueBlocks, law: LevelDistribution) -> int:
-    """A level beyond which there is no room, or the probability underflows."""
-    return min(blocks.capacity or 2**62, int(law.isf(5e-324)) + 1)
+def longest_queue(blocks: QueueBlocks, law: LevelDistribution, rarest: float = 0.0) -> int:
+    """A level beyond which there is no room, or the probability is below `rarest` or underflows."""
+    return min(blocks.capacity or 2**62, int(law.isf(max(rarest, 5e-324))) + 1)
 
 
-def countdown(blocks: QueueBlocks, law: LevelDistribution, with_service: bool = False) -> tuple[Parts, Array]:
+def countdown(blocks: QueueBlocks, law: LevelDistribution, with_service: bool, rarest: float) -> tuple[Parts, Array]:
     """The chain that follows a customer's place in line and the busy servers, and its rates of abandonment.
 
     Its exits are the start of service or, `with_service`, the end of it at a single server, which is place 0.
+    Queues less likely than `rarest` are left out.
     """
-    pool, servers, occupied = blocks.pool, blocks.servers, longest_queue(blocks, law)
+    pool, servers, occupied = blocks.pool, blocks.servers, longest_queue(blocks, law, rarest)
     skipped, top = servers - with_service, min(blocks.capacity or 2**62, occupied + blocks.largest_batch)
     size, turnover, count = pool.size(servers), pool.turnover(), max(top - skipped, 1)
     memory.require(200 * count * size, f"The wait for {count:,} places")
