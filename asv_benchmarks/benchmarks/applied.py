@@ -46,9 +46,7 @@ class Applied:
     def time_jackson_bounds(self):
         services = [fq.PH.erlang(3, 3 * rate) for rate in (2.0, 1.8, 2.2, 1.6, 2.4, 1.9)]
         routing = 0.9 * np.eye(6, k=1) + 0.1 * np.eye(6, k=-1)
-        models.GeneralizedJacksonNetwork(arrivals=[BURSTY] + [0] * 5, services=services, routing=routing).decay_bounds(
-            3
-        )
+        models.GeneralizedJacksonNetwork(arrivals=[BURSTY] + [0] * 5, service=services, routing=routing).decay_bounds(3)
 
     def time_batch_tandem(self):
         models.BatchTandemQueue(

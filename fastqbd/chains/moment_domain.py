@@ -30,17 +30,24 @@ _Constraint = Callable[[Array], Array]
 class MomentDomain:
     """`arrivals` has an entry for each node, or None. `exits` completes the rows of `routing`.
 
+    `spare` is 1 less the highest load. The growth is that flat at the domain's edge, and is measured in such units.
+
     Attributes
     ----------
     rounds : how often the known part of the domain was enlarged.
     """
 
     def __init__(
-        self, arrivals: Sequence[Cumulant | None], services: Sequence[Cumulant], routing: Array, exits: Array
+        self,
+        arrivals: Sequence[Cumulant | None],
+        services: Sequence[Cumulant],
+        routing: Array,
+        exits: Array,
+        spare: float,
     ) -> None:
         self._arrivals, self._services, self._routing, self._exits = arrivals, services, routing, exits
         self._size = size = len(services)
-        self._unit = min(service(0.0)[1] for service in services)
+        self._unit = spare * min(service(0.0)[1] for service in services)
         self._latest: tuple[bytes, tuple[Array, ...]] = b"", ()
         if size <= _ALL_SUBSETS_UP_TO:
             self._subsets = np.array(list(itertools.product([False, True], repeat=size))[1:])
@@ -127,7 +134,9 @@ class MomentDomain:
             inflows, inflow_slopes = np.transpose(pairs) / self._unit
             onward = self._routing * np.exp(theta)
             totals = onward.sum(axis=1) + self._exits
-            tilts, tilt_slopes = np.log(totals) - theta, onward / totals[:, None] - np.eye(self._size)
+            excess = self._routing @ np.expm1(theta)
+            logs = np.where(excess > -0.5, np.log1p(excess.clip(-0.5)), np.log(totals))
+            tilts, tilt_slopes = logs - theta, onward / totals[:, None] - np.eye(self._size)
             terms, rates = np.transpose([s(t) for s, t in zip(self._services, tilts, strict=True)]) / self._unit
             parts = inflows.sum(), inflow_slopes, terms, rates[:, None] * tilt_slopes, tilts, tilt_slopes
             self._latest = theta.tobytes(), parts

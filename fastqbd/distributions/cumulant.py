@@ -18,5 +18,7 @@ class Cumulant:
     def __call__(self, theta: float) -> tuple[float, float]:
         """Its value and its slope, which is the rate of events after an exponential change of measure."""
         counted = math.exp(theta) * self._counted
-        value, left, right = perron(self._hidden + counted)
+        _, left, right = perron(self._hidden + counted)
+        # The eigenvalue from the row sums, which keeps its digits near 0.
+        value = math.expm1(theta) * float(left @ self._counted.sum(axis=1)) / float(left.sum())
         return value, float(left @ counted @ right)

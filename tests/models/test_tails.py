@@ -165,9 +165,9 @@ def test_single_arrivals_reach_the_product_form_within_the_default_error():
     ],
 )
 def test_the_lower_bound_is_exact_for_jackson_networks(arrivals, services, routing):
-    network = models.GeneralizedJacksonNetwork(arrivals=arrivals, services=services, routing=routing)
+    network = models.GeneralizedJacksonNetwork(arrivals=arrivals, service=services, routing=routing)
     flows = np.linalg.solve(np.eye(len(routing)) - np.transpose(routing), [rate or 0 for rate in arrivals])
-    assert_allclose(network.loads(), flows / services, rtol=1e-13)
+    assert_allclose(network.loads, flows / services, rtol=1e-13)
     for direction in [*np.eye(len(routing)), np.arange(len(routing)) + 1.0]:
         lower, upper = network.decay_bounds(direction=direction)
         assert_allclose(lower, -direction @ np.log(flows / services), rtol=1e-6)
@@ -176,7 +176,7 @@ def test_the_lower_bound_is_exact_for_jackson_networks(arrivals, services, routi
 
 def test_bounds_hold_for_a_phase_type_tandem():
     gaps, service = fq.PH.hyperexponential([0.7, 0.3], [2.0, 0.5]), fq.PH.erlang(2, 6.0)
-    network = models.GeneralizedJacksonNetwork(arrivals=[gaps, 0], services=[service, 1.6], routing=[[0, 1], [0, 0]])
+    network = models.GeneralizedJacksonNetwork(arrivals=[gaps, 0], service=[service, 1.6], routing=[[0, 1], [0, 0]])
     first = models.Queue(arrivals=gaps, service=service).queue_length().decay_exponent
     assert_allclose(network.decay_bounds(0), first, rtol=1e-7)
 
@@ -193,8 +193,48 @@ def test_bounds_hold_for_a_phase_type_tandem():
 
 def test_bad_networks():
     with pytest.raises(fq.ModelError, match="none reach node 1"):
-        models.GeneralizedJacksonNetwork(arrivals=[1, 0], services=[2, 2], routing=np.zeros((2, 2)))
+        models.GeneralizedJacksonNetwork(arrivals=[1, 0], service=[2, 2], routing=np.zeros((2, 2)))
     with pytest.raises(fq.ModelError, match="none leave from node 1"):
-        models.GeneralizedJacksonNetwork(arrivals=[1, 0], services=[2, 2], routing=[[0, 1], [0, 1]])
+        models.GeneralizedJacksonNetwork(arrivals=[1, 0], service=[2, 2], routing=[[0, 1], [0, 1]])
     with pytest.raises(fq.UnstableError, match="node 0"):
-        models.GeneralizedJacksonNetwork(arrivals=[1], services=[2], routing=[[0.5]]).decay_bounds(0)
+        models.GeneralizedJacksonNetwork(arrivals=[1], service=[2], routing=[[0.5]]).decay_bounds(0)
+
+
+@pytest.mark.parametrize("spare", [1e-3, 1e-5, 2e-6])
+def test_decay_bounds_hold_in_heavy_traffic(spare):
+    network = models.GeneralizedJacksonNetwork(arrivals=[1 - spare, 0], service=[2, 2], routing=[[0, 1], [0.5, 0]])
+    assert_allclose(network.decay_bounds(1), -np.log1p(-spare), rtol=1e-2, atol=0)
+    lower, upper = network.decay_bounds(0)
+    assert lower - 1e-8 < -np.log1p(-spare) < upper + 1e-8
+
+
+def test_decay_bounds_refuse_a_load_within_their_error_of_one():
+    network = models.GeneralizedJacksonNetwork(arrivals=[1 - 1e-9, 0], service=[2, 1], routing=[[0, 1], [0, 0]])
+    with pytest.raises(fq.ConvergenceError, match="node 1"):
+        network.decay_bounds(1)
+
+
+@pytest.mark.parametrize("rate", [0.3, 1e-2, 1e-3])
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_rare_large_batches_set_the_exponent(rate, unit):
+    tandem = models.BatchTandemQueue(arrival_rate=rate * unit, batch_sizes=scipy.stats.geom(0.5), service_rates=unit)
+    assert_allclose(tandem.decay_exponent(), -np.log(0.5 + rate), rtol=1e-12)
+    assert tandem.error_bound() <= 1e-12 < tandem.error_bound(tandem.capacity - 1)
+
+
+def test_heavy_tailed_batches_have_no_exponential_bound():
+    with pytest.raises(fq.ModelError, match="too heavy"):
+        models.BatchTandemQueue(arrival_rate=0.1, batch_sizes=scipy.stats.zipf(6), service_rates=(2, 1))
+
+
+def test_the_joint_tail_of_a_long_first_queue_has_the_product_form():
+    tandem = models.BatchTandemQueue(arrival_rate=0.8, batch_sizes=[0, 1], service_rates=(1, 2), capacity=300)
+    assert_allclose([tandem.joint_sf(2, 2), tandem.joint_sf(99, 9)], [0.32**3, 0.8**100 * 0.4**10], rtol=1e-9)
+
+
+def test_one_overloaded_demand_leaves_the_other_its_answer():
+    fork = models.TwoDemandQueue(arrivals=1, service_rates=(1, 2))
+    assert fork.load == 1
+    assert_allclose(fork.queue_length(1).mean(), 1)
+    with pytest.raises(fq.UnstableError, match="node 0"):
+        fork.queue_length(0)

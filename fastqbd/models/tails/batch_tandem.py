@@ -15,14 +15,18 @@ from scipy.special import lambertw
 
 from fastqbd import memory
 from fastqbd.blocks.matrices import with_diagonal
+from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import nonnegative_vector, positive_number
 from fastqbd.distributions.counts import count_probabilities
 from fastqbd.distributions.level import LevelDistribution
+from fastqbd.distributions.logarithms import log
 from fastqbd.errors import ModelError, UnstableError
+from fastqbd.models.queues.parameters import node_number
 from fastqbd.processes.qbd import QBD
 
 _DEFAULT_ERROR = 1e-12
+_LARGEST_BATCH = 2**20
 
 
 class BatchTandemQueue:
@@ -45,7 +49,7 @@ class BatchTandemQueue:
         self.arrival_rate = positive_number(arrival_rate, "arrival_rate")
         self.batch_sizes = count_probabilities(batch_sizes, "batch_sizes")
         self.service_rates = tuple(nonnegative_vector(service_rates, "service_rates", 2, positive=True).tolist())
-        self._endless = hasattr(batch_sizes, "sf") and batch_sizes.sf(len(self.batch_sizes) - 1) > 0
+        self._endless = batch_sizes if hasattr(batch_sizes, "pmf") and batch_sizes.pmf(len(self.batch_sizes)) else None
         self._flow = self.arrival_rate * float(self.batch_sizes @ np.arange(len(self.batch_sizes)))
         if not self._flow:
             raise ModelError("batch_sizes must give some customers, but all its probability is at 0")
@@ -71,13 +75,15 @@ class BatchTandemQueue:
 
     def queue_length(self, node: int, **options: Any) -> LevelDistribution:
         """The approximate number of customers at `node`, 0 or 1. `options` are those of `QBD.stationary`."""
-        if whole_number(node, "node") > 1:
-            raise ModelError(f"node must be 0 or 1, not {node!r}")
-        law = self.process.stationary(**options)
+        node, law = node_number(node, 2), self.process.stationary(**options)
         return law if node else law.phase_distribution()
 
     def joint_sf(self, first: int, second: int, **options: Any) -> float:
-        """The approximate probability of more than `first` customers at node 0 and more than `second` at node 1."""
+        """The approximate probability of more than `first` customers at node 0 and more than `second` at node 1.
+
+        It adds up small probabilities, so `options` default to ``accuracy="entrywise"``.
+        """
+        options = options if "representation" in options else {"accuracy": "entrywise"} | options
         by_first = self.queue_length(1, **options).sf(whole_number(second, "second"), by_phase=True)
         return float(by_first[whole_number(first, "first") + 1 :].sum())
 
@@ -95,7 +101,7 @@ class BatchTandemQueue:
         """The least capacity from which `error_bound` stays within `error`."""
         exponent, factor = self._asymptotics
         share = exponent * positive_number(error, "error") / factor
-        return 1 if share >= 1 / math.e else math.ceil(-lambertw(-max(share, 1e-320), -1).real / exponent)
+        return 1 if share >= 1 / math.e else math.ceil(-lambertw(-max(share, 1e-300), -1).real / exponent)
 
     def __repr__(self) -> str:
         loads = " and ".join(f"{self._flow / rate:.6g}" for rate in self.service_rates)
@@ -104,19 +110,34 @@ class BatchTandemQueue:
     @cached_property
     def _asymptotics(self) -> tuple[float, float]:
         """The exponent and the factor of the paper's Theorem 1."""
-        sizes = np.flatnonzero(self.batch_sizes[1:]) + 1
-        rates, (first, second) = self.arrival_rate * self.batch_sizes[sizes], self.service_rates
-
-        def growth(exponent: float) -> float:
-            return (rates @ np.expm1(exponent * sizes) + first * math.expm1(-exponent)) / exponent
-
-        # No one size of batch can outweigh the server at the root.
-        highest = ((np.log(first + rates) - np.log(rates)) / sizes).min()
-        exponent = brentq(growth, 1e-200, highest, xtol=1e-300)
-        tilted, slowed = rates * np.exp(exponent * sizes) * sizes, first * math.exp(-exponent)
-        if self._endless and tilted[-1] > 1e-12 * tilted.sum():
-            raise ModelError("the tail of batch_sizes is too heavy for an exponential bound: give a capacity")
-        rise, fall = float(tilted.sum()) - slowed, first - self._flow
+        first, second = self.service_rates
+        exponent, rise = self._tilted_first_queue()
+        slowed, fall = first * math.exp(-exponent), first - self._flow
         second_peak = max(slowed - second, 0) / rise + max(first - second, 0) / fall
         cycle = second_peak / (second - self._flow) + 1 / rise + 1 / fall
-        return exponent, cycle * fall**2 / rise * -math.expm1(-exponent)
+        return exponent, cycle * fall * (fall / rise) * -math.expm1(-exponent)
+
+    def _tilted_first_queue(self) -> tuple[float, float]:
+        """Its adjustment coefficient, and its drift on the way to an overflow, where the rarest batches can count."""
+        first, logs = self.service_rates[0], log(self.batch_sizes)
+        while len(logs) <= _LARGEST_BATCH or self._endless is None:
+            sizes = np.flatnonzero(logs[1:] > -np.inf) + 1
+            shares = math.log(self.arrival_rate / first) + logs[sizes]
+            exponent = _adjustment(sizes, shares)
+            tilted = np.exp(shares + exponent * sizes) * sizes
+            if self._endless is None or tilted[-1] <= 1e-16 * tilted.sum():
+                return exponent, first * (float(tilted.sum()) - math.exp(-exponent))
+            logs = self._endless.logpmf(np.arange(2 * len(logs)))
+        raise ModelError("the tail of batch_sizes is too heavy for an exponential bound: give a capacity")
+
+
+def _adjustment(sizes: Array, shares: Array) -> float:
+    """The adjustment coefficient of a server of rate 1, whose batches of these `sizes` have the log-rates `shares`."""
+
+    def growth(exponent: float) -> float:
+        rises = np.exp(shares + exponent * sizes) @ -np.expm1(-exponent * sizes)
+        return (rises + math.expm1(-exponent)) / exponent
+
+    # No one size of batch can outweigh the server at the root.
+    highest = ((np.logaddexp(0, shares) - shares) / sizes).min()
+    return brentq(growth, 1e-200, highest * (1 + 1e-12), xtol=1e-300)

@@ -14,12 +14,14 @@ from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.moment_domain import MomentDomain
 from fastqbd.distributions.arrivals import MAP, as_map
-from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import EPS, closing_tolerance, nonnegative_vector, require_rates, square_matrix
 from fastqbd.distributions.cumulant import Cumulant
-from fastqbd.distributions.phase_type import as_ph
-from fastqbd.errors import ModelError, UnstableError
+from fastqbd.errors import ConvergenceError, ModelError, UnstableError
+from fastqbd.models.queues.parameters import as_service, is_absent, listed, node_number
 from fastqbd.report import Report
+
+# Nearer to a load of 1, the exponent is as small as the optimiser's own error.
+_HEAVIEST = 1 - 1e-6
 
 
 class DecayBounds(NamedTuple):
@@ -35,7 +37,7 @@ class GeneralizedJacksonNetwork:
     Parameters
     ----------
     arrivals : for each node, from outside: a `PH` gap, a `MAP`, a Poisson rate, or 0 or None.
-    services : for each node, a `PH` or an exponential rate.
+    service : for each node, a `PH` or an exponential rate.
     routing : ``routing[i][j]`` is the probability of going from node i to node j. The rest leave.
 
     Attributes
@@ -44,21 +46,20 @@ class GeneralizedJacksonNetwork:
     report : how the latest bounds were found, or None. Its ``residual`` is the gap between them, relative to the upper.
     """
 
-    def __init__(self, *, arrivals: Any, services: Any, routing: Any) -> None:
+    def __init__(self, *, arrivals: Any, service: Any, routing: Any) -> None:
         self.routing = dense(require_rates(square_matrix(routing, "routing"), "routing"))
         size = len(self.routing)
-        self.services = [as_ph(law, f"services[{i}]") for i, law in enumerate(_by_node(services, "services", size))]
+        self.service = [
+            as_service(law, f"service[{i}]") for i, law in enumerate(listed(service, "service", "node", size))
+        ]
         self.arrivals = [
-            None if law is None or (np.isscalar(law) and law == 0) else as_map(law, f"arrivals[{i}]")
-            for i, law in enumerate(_by_node(arrivals, "arrivals", size))
+            None if is_absent(law) else as_map(law, f"arrivals[{i}]")
+            for i, law in enumerate(listed(arrivals, "arrivals", "node", size))
         ]
         exits = 1 - self.routing.sum(axis=1)
         if exits.min() < -closing_tolerance(routing):
             raise ModelError(f"row {exits.argmin()} of routing sums to {1 - exits.min():.12g}, which is more than 1")
         self._exits = np.where(exits > 4 * EPS, exits, 0.0)
-        for node, law in enumerate(self.services):
-            if law.atom:
-                raise ModelError(f"services[{node}] must take some time, but it is 0 with probability {law.atom:.6g}")
 
         # With the outside as node 0, the visits of one customer are a cycle of this chain.
         inflows = np.array([0.0 if law is None else law.rate for law in self.arrivals])
@@ -74,35 +75,39 @@ class GeneralizedJacksonNetwork:
     @cached_property
     def process(self) -> MomentDomain:
         arrivals = [None if law is None else Cumulant(law) for law in self.arrivals]
-        return MomentDomain(arrivals, [Cumulant(MAP.renewal(law)) for law in self.services], self.routing, self._exits)
+        services = [Cumulant(MAP.renewal(law)) for law in self.service]
+        return MomentDomain(arrivals, services, self.routing, self._exits, 1 - float(self.loads.max()))
 
     def throughputs(self) -> Array:
         """The rate of customers through each node of a stable network, from the traffic equations."""
         return self._throughputs.copy()
 
+    @property
     def loads(self) -> Array:
         """The throughput times the mean service time, for each node."""
-        return self._throughputs * [law.mean() for law in self.services]
+        return self._throughputs * [law.mean() for law in self.service]
 
     def is_stable(self) -> bool:
         """Whether every load is below 1."""
-        return bool(self.loads().max() < 1 - 64 * EPS)
+        return bool(self.loads.max() < 1 - 64 * EPS)
 
     def decay_bounds(self, node: int | None = None, *, direction: Any = None) -> DecayBounds:
         """Bounds on the decay exponent of ``P(L[node] >= n)``, or of ``P(L >= n direction)`` at all nodes together.
 
         They need not meet. The upper one is ``inf`` if its optimisation fails.
         """
-        size, loads = len(self.routing), self.loads()
+        size, loads = len(self.routing), self.loads
         if (node is None) == (direction is None):
             raise ModelError("give a node or a direction")
-        if node is not None and whole_number(node, "node") >= size:
-            raise ModelError(f"node must be from 0 to {size - 1}, not {node!r}")
-        weights = np.eye(size)[int(node)] if node is not None else nonnegative_vector(direction, "direction", size)
+        weights = (
+            nonnegative_vector(direction, "direction", size) if node is None else np.eye(size)[node_number(node, size)]
+        )
         if not weights.any():
             raise ModelError("direction must have a positive entry")
         if not self.is_stable():
             raise UnstableError(f"node {loads.argmax()} has a load of {loads.max():.6g}, which must be below 1")
+        if loads.max() > _HEAVIEST:
+            raise ConvergenceError(f"the load of node {loads.argmax()} is within 1e-6 of 1, too near to bound a tail")
         scale, started = float(weights.max()), time.perf_counter()
         lower, upper = self.process.least_decay(weights / scale), self.process.most_decay(weights / scale)
         # Bounds that meet can cross by rounding. More than that means that the optimiser stopped short.
@@ -112,10 +117,4 @@ class GeneralizedJacksonNetwork:
         return DecayBounds(scale * lower, scale * upper)
 
     def __repr__(self) -> str:
-        return f"<GeneralizedJacksonNetwork: {len(self.routing):,} nodes, highest load {self.loads().max():.6g}>"
-
-
-def _by_node(values: Any, name: str, size: int) -> list[Any]:
-    if not (isinstance(values, list | tuple) or np.ndim(values) == 1) or len(values) != size:
-        raise ModelError(f"{name} must be a list with an entry for each of the {size} nodes of routing")
-    return list(values)
+        return f"<GeneralizedJacksonNetwork: {len(self.routing):,} nodes, highest load {self.loads.max():.6g}>"

@@ -13,6 +13,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import EPS, nonnegative_vector, positive_number
 from fastqbd.errors import ModelError, UnstableError
+from fastqbd.options import one_of
 from fastqbd.processes.qbd import QBD
 from fastqbd.processes.quadrant import QuadrantLaw, Truncations, truncated
 from fastqbd.qbd.compensation import ProductSeries, WalkRates, compensate
@@ -87,8 +88,7 @@ class QuadrantWalk:
 
     def stationary(self, method: Literal["auto", "compensation", "truncation"] = "auto") -> QuadrantLaw:
         """The joint law: by the compensation series where that applies, and otherwise by growing truncations."""
-        if method not in ("auto", "compensation", "truncation"):
-            raise ModelError(f'method must be "auto", "compensation" or "truncation", not {method!r}')
+        one_of(method, ("auto", "compensation", "truncation"), "method")
         if method == "compensation" or (method == "auto" and self._series is not None):
             return QuadrantLaw(self._required_series())
         self._require_stable()

@@ -13,11 +13,11 @@ from scipy.optimize import brentq
 
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.distributions.arrivals import as_map
-from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import nonnegative_vector
 from fastqbd.distributions.cumulant import Cumulant
 from fastqbd.distributions.level import LevelDistribution
-from fastqbd.errors import ModelError, UnstableError
+from fastqbd.errors import UnstableError
+from fastqbd.models.queues.parameters import node_number, require_stable
 from fastqbd.processes.qbd import QBD
 from fastqbd.processes.quadrant import QuadrantLaw, Truncations, truncated
 from fastqbd.qbd.compensation import WalkRates
@@ -56,6 +56,7 @@ class TwoDemandQueue:
         """An approximation: node 0 is the level, and the phase is (node 1, arrival phase), with ``size - 1`` places."""
         return truncated(self._rates, size)
 
+    @property
     def load(self) -> float:
         """The load of the slower server."""
         return self.arrivals.rate / min(self.service_rates)
@@ -66,6 +67,8 @@ class TwoDemandQueue:
 
     def queue_length(self, node: int, **options: Any) -> LevelDistribution:
         """The stationary number of jobs at one node. `options` are those of `QBD.stationary`."""
+        node = node_number(node, 2)
+        require_stable(self.arrivals.rate / self.service_rates[node], f"the queue at node {node}")
         return self._alone(node).stationary(**options)
 
     def stationary(self) -> QuadrantLaw:
@@ -105,19 +108,17 @@ class TwoDemandQueue:
     def __repr__(self) -> str:
         return (
             f"<TwoDemandQueue: arrival rate {self.arrivals.rate:.6g}, service rates {self.service_rates}, "
-            f"load {self.load():.6g}>"
+            f"load {self.load:.6g}>"
         )
 
     def _alone(self, node: int) -> QBD:
-        if whole_number(node, "node") > 1:
-            raise ModelError(f"node must be 0 or 1, not {node!r}")
-        down = self.service_rates[int(node)] * np.eye(len(self._hidden))
+        down = self.service_rates[node] * np.eye(len(self._hidden))
         return QBD(down=down, local=self._hidden, up=self.arrivals.D[1], fill_diagonal=True)
 
     def _require_stable(self) -> None:
         if not self.is_stable():
             drift = self.arrivals.rate - min(self.service_rates)
-            raise UnstableError(f"the slower server has a load of {self.load():.6g}, which must be below 1", drift)
+            raise UnstableError(f"the slower server has a load of {self.load:.6g}, which must be below 1", drift)
 
     @cached_property
     def _law(self) -> QuadrantLaw:
