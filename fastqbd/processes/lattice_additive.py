@@ -85,7 +85,5 @@ class LatticeMarkovAdditive(SkipFree):
 
 def _height(value: Any, name: str, least: int) -> int:
     if (level := whole_number(value, name, least)) > _HIGHEST:
-        raise ResourceError(
-            f"{name} is {level:,}, but levels are taken one at a time, up to {_HIGHEST:,}"
-        )
+        raise ResourceError(f"{name} is {level:,}, but levels are taken one at a time, up to {_HIGHEST:,}")
     return level
