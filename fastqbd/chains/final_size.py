@@ -11,11 +11,15 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.signal import lfilter
 
 from fastqbd import memory
+from fastqbd.blocks.kronecker import identity, kron
+from fastqbd.blocks.matrices import scale_rows
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.thinning import for_every_crowd
+from fastqbd.distributions.absorption import AbsorptionTime
 
 _BLOCK = 64
 _NEGLIGIBLE = 1e-290
@@ -66,6 +70,23 @@ class Outbreak(NamedTuple):
         missed = np.array([for_every_crowd(rows(theta, 1)[0])[group, group] for rows in self.stages])
         visits = np.linalg.inv(np.eye(len(missed)) - missed[:, None] * self.moves)
         return self.starts @ visits @ (missed * (self.removals @ marks))
+
+    def time_infected(self, rates: Array, hits: Array) -> AbsorptionTime:
+        """A, when the stages are exponential with these `rates`: the chain on (escaped, infectives done, stage)."""
+        escaped, first = np.arange(self.crowd + 1.0), int(self.infectives.sum())
+        count, order = first + self.crowd, len(rates)
+        starts = np.repeat(self.starts, [*self.infectives, self.crowd], axis=0)
+        removed = rates * self.removals.sum(axis=1)
+        handovers = sp.block_diag([np.outer(removed, start) for start in starts[1:]], format="csr")
+        handovers = sp.block_array([[None, handovers], [sp.csr_array((order, order)), None]])
+        last = np.repeat(np.add.outer(escaped, np.arange(count)).ravel() == count - 1, order)
+        moves = (
+            kron(sp.diags_array(escaped[1:], offsets=-1), identity(count), np.diag(hits))
+            + kron(identity(len(escaped) * count), rates[:, None] * self.moves)
+            + scale_rows(kron(identity(len(escaped)), handovers), 1.0 * ~last)
+        )
+        initial = np.kron(np.outer(escaped == self.crowd, np.arange(count) == 0).ravel(), starts[0])
+        return AbsorptionTime(initial, moves, last * np.tile(removed, len(escaped) * count))
 
     def _infective_rows(self, theta: complex, marks: Array, orders: int) -> Array:
         """The series of the number who escape one infective, by order and start."""

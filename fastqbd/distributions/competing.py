@@ -55,7 +55,7 @@ class CompetingExits:
         return f"<CompetingExits: {self._time.order:,} phases, {len(self.names)} exits, mean {self._time.mean():.6g}>"
 
     def _place(self, exit: Any) -> int:
-        if np.ndim(exit) or exit not in self.names:
+        if not np.isscalar(exit) or exit not in self.names:
             raise ModelError(f"the exits are {list(self.names)}, not {exit!r}")
         return self.names.index(exit)
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.checks import nonnegative_vector
 from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.options import flag
 
 # The rule adds exp(-A) f(5t) to f(t) and magnifies rounding by exp(A / 4). This A balances the two.
 _DAMPING = 28.0
@@ -56,8 +58,16 @@ def invert_laplace(
     if (wrong := ~((times > 0) & (times < math.inf))).any():
         raise ModelError(f"t must be positive and finite, not {times[wrong][0]}")
 
+    tol, atol = (nonnegative_vector(value, name, 1)[0] for value, name in ((tol, "tol"), (atol, "atol")))
+    vectorized, return_error = flag(vectorized, "vectorized"), flag(return_error, "return_error")
+
     def evaluate(points: Array) -> Array:
-        values = np.asarray(transform(points) if vectorized else [transform(s) for s in points.tolist()])
+        try:
+            values = np.asarray(transform(points) if vectorized else [transform(s) for s in points.tolist()])
+        except TypeError as error:
+            raise ModelError(
+                f"transform must take {'a vector of' if vectorized else 'one'} complex s: {error}"
+            ) from error
         if values.dtype.kind not in "biufc" or values.shape[:1] != points.shape:
             raise ModelError("transform must return a number, or an array of one fixed shape, for each s")
         finite = np.isfinite(values).reshape(len(points), -1).all(axis=1)

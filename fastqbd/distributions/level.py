@@ -17,6 +17,7 @@ from fastqbd.distributions.level_table import LevelTable
 from fastqbd.distributions.quantiles import first_whole_number
 from fastqbd.distributions.scaled import Scaled, ldexp, scaled_sum
 from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.options import flag
 from fastqbd.report import Report
 
 _EPS = float(np.finfo(float).eps)
@@ -78,7 +79,7 @@ class LevelDistribution(Distribution):
     def pmf(self, n: Any, by_phase: bool = False) -> Any:
         """P(level = n). With `by_phase`, a last axis splits it by the phase."""
         levels = self._levels(n)
-        if by_phase and levels.ndim == 0 and self._occupied(levels):
+        if flag(by_phase, "by_phase") and levels.ndim == 0 and self._occupied(levels):
             return self.level(int(levels))
         return self._answer(self._mass(levels, by_phase), "pmf", levels, self._occupied(levels))
 
@@ -90,7 +91,7 @@ class LevelDistribution(Distribution):
     def sf(self, n: Any, by_phase: bool = False) -> Any:
         """P(level > n), summed directly."""
         levels = self._levels(n)
-        return self._answer(self._above(levels, by_phase), "sf", levels, self._inside(levels))
+        return self._answer(self._above(levels, flag(by_phase, "by_phase")), "sf", levels, self._inside(levels))
 
     def logsf(self, n: Any) -> Any:
         """The logarithm of `sf`, also where that underflows or is close to 1."""
@@ -103,7 +104,9 @@ class LevelDistribution(Distribution):
     def cdf(self, n: Any, by_phase: bool = False) -> Any:
         """P(level <= n), summed directly where it is small."""
         levels = self._levels(n)
-        return self._answer(_unscaled(self._below(levels, by_phase)), "cdf", levels, self._inside(levels))
+        return self._answer(
+            _unscaled(self._below(levels, flag(by_phase, "by_phase"))), "cdf", levels, self._inside(levels)
+        )
 
     def ppf(self, q: Any) -> Any:
         """The lowest level n with ``cdf(n) >= q``. As in SciPy it is a float, and -1 at ``q = 0``."""

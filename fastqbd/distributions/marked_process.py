@@ -18,6 +18,7 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, Size, marked_path
 from fastqbd.errors import ModelError
+from fastqbd.options import flag
 
 
 class MarkedProcess:
@@ -80,7 +81,7 @@ class MarkedProcess:
 
     def phases(self, at_arrivals: bool = False) -> Array:
         """The stationary law of the phase: over time, or just after an arrival event."""
-        if at_arrivals:
+        if flag(at_arrivals, "at_arrivals"):
             return self._stationary @ self._events / self._mark_rates.sum()
         return self._stationary.copy()
 
@@ -105,13 +106,13 @@ class MarkedProcess:
         ratios = [counting.count_variance(self._by_customers, self._stationary, s) / (s * self.rate) for s in spans]
         return plain(np.reshape(ratios, times.shape))
 
-    def time_to(self, customers: int = 1, at_arrival: bool = False) -> PH:
+    def time_to(self, customers: int = 1, at_arrivals: bool = False) -> PH:
         """The time until so many more `customers` have come: from a moment taken at random, or from an arrival event.
 
         If arrivals are failures, its ``sf`` is the reliability of a system that survives fewer than that many.
         """
         rates, exits = counting.counter(self._by_customers, whole_number(customers, "customers", 1))
-        return PH._from_parts(np.pad(self.phases(at_arrival), (0, len(exits) - self.order)), rates, exits)
+        return PH._from_parts(np.pad(self.phases(at_arrivals), (0, len(exits) - self.order)), rates, exits)
 
     def with_rate(self, rate: float) -> Self:
         """The same process on the time scale that gives it this `rate`."""

@@ -30,7 +30,7 @@ def generator(rng: Any) -> np.random.Generator:
 
 def sample_shape(size: Any) -> tuple[int, ...]:
     """The shape that a caller's ``size=`` stands for, if so many samples fit in memory."""
-    lengths = () if size is None else size if np.ndim(size) else (size,)
+    lengths = () if size is None else size if isinstance(size, list | tuple) or np.ndim(size) else (size,)
     shape = tuple(whole_number(length, "size") for length in lengths)
     memory.require(16 * math.prod(shape), f"A sample of size {math.prod(shape):,}")
     return shape

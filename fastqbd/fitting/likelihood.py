@@ -16,6 +16,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import positive_number
 from fastqbd.errors import ModelError
+from fastqbd.options import one_of
 
 Named = dict[str, Any]
 Score = tuple[float, Named, Named]
@@ -106,8 +107,7 @@ def maximize(
     likelihood: Likelihood, vector: Array, method: str = "auto", tol: float = 1e-7, max_iterations: int = 5000
 ) -> Search:
     """Climb until a round of iterations gains less than `tol` for each observation."""
-    if method not in ("auto", "em"):
-        raise ModelError(f'method must be "auto" or "em", not {method!r}')
+    one_of(method, ("auto", "em"), "method")
     enough, most = positive_number(tol, "tol") * likelihood.size, whole_number(max_iterations, "max_iterations")
     value, gain, exposure = likelihood.evaluate(vector)
     if value == -np.inf:

@@ -24,6 +24,7 @@ from fastqbd.fitting.expectation import Spells
 from fastqbd.fitting.likelihood import Likelihood, Named, Score, Search, maximize
 from fastqbd.fitting.result import Fit, conclude
 from fastqbd.models.populations.aging import PhysiologicalAging
+from fastqbd.options import one_of
 
 
 class JumpProcess(NamedTuple):
@@ -112,8 +113,7 @@ def physiological_aging(
 
     The parameters are ``initial`` and ``rates``, whose last column is death.
     """
-    if method not in ("auto", "em", "stochastic", "paths"):
-        raise ModelError(f'method must be "auto", "em", "stochastic" or "paths", not {method!r}')
+    one_of(method, ("auto", "em", "stochastic", "paths"), "method")
     size = whole_number(ages, "ages", 1)
     memory.require(100.0 * size**2, f"A fit of {size:,} ages")
     steps, gains = _steps(subjects, times, states, size + 1, None), np.arange(size + 1) - np.arange(size + 1)[:, None]

@@ -55,6 +55,8 @@ class Fit:
         """Pointwise confidence limits for ``measure(model)``, by the delta method. Estimates at 0 are held there."""
         if positive_number(level, "level") >= 1:
             raise ModelError(f"level must be between 0 and 1, not {level!r}")
+        if not callable(measure):
+            raise ModelError(f"measure must be a function of the model, not {measure!r}")
         if self.covariance is None:
             raise ModelError(f"this fit has no covariance, so it gives no intervals: {'; '.join(self.notes)}")
         layout, centre = self._likelihood, np.asarray(measure(self.model), float)

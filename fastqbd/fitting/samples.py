@@ -17,6 +17,7 @@ from fastqbd.fitting import data
 from fastqbd.fitting.expectation import Sequences, Spells
 from fastqbd.fitting.likelihood import Likelihood, Named, Score, best_start, maximize
 from fastqbd.fitting.result import Fit, conclude
+from fastqbd.options import one_of
 
 _BINS = 400
 # The wait for an interval to open is cut into pieces of this many means, so that surviving one does not underflow.
@@ -167,8 +168,7 @@ def _summary(low: Array, high: Array, weights: Array) -> tuple[Array, Array, Arr
 
 
 def _masks(phases: int, structure: str) -> Named:
-    if structure not in ("coxian", "hyperexponential", "general"):
-        raise ModelError(f'structure must be "coxian", "hyperexponential" or "general", not {structure!r}')
+    one_of(structure, ("coxian", "hyperexponential", "general"), "structure")
     memory.require(40.0 * phases**3, f"A fit of {phases:,} phases")
     every, series = np.ones(phases, bool), structure == "coxian"
     rates = np.eye(phases, k=1, dtype=bool) if series else ~np.eye(phases, dtype=bool) & (structure == "general")

@@ -17,6 +17,7 @@ from fastqbd.fitting.expectation import Sequences
 from fastqbd.fitting.likelihood import Likelihood, Named, Score, best_start, maximize
 from fastqbd.fitting.result import Fit, conclude
 from fastqbd.fitting.samples import time_scales
+from fastqbd.options import one_of
 
 # The starts are compared on this many stretches of a long trace, of this many gaps each.
 _STRETCHES, _STRETCH = 10, 400
@@ -45,8 +46,7 @@ def arrival_process(
     trace = np.maximum(trace, least)
     if start is None:
         size = whole_number(phases, "phases", 1)
-        if structure not in ("general", "mmpp"):
-            raise ModelError(f'structure must be "general" or "mmpp", not {structure!r}')
+        one_of(structure, ("general", "mmpp"), "structure")
         memory.require(40.0 * size**3 + 16.0 * size * len(trace), f"A fit of {size:,} phases")
         masks = {"D0": ~np.eye(size, dtype=bool), "D1": np.eye(size, dtype=bool) | (structure == "general")}
         guesses = list(_guesses(trace, masks, whole_number(starts, "starts", 1), generator(rng)))

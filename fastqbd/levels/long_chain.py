@@ -23,7 +23,7 @@ from fastqbd.levels.piece import DoubtfulClassError, closed_vector
 from fastqbd.levels.rates import Level, LevelRates, ListedRates, require_fitting
 from fastqbd.levels.route import choose_route
 from fastqbd.levels.sweep import Sweep, ceiling
-from fastqbd.options import Options
+from fastqbd.options import Options, flag
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
 
@@ -95,7 +95,7 @@ class LongLaw(StateLaw):
         return flow @ self._sojourn(low, high)
 
     def pmf(self, n: Any, by_phase: bool = False) -> Any:
-        levels = as_array(n, "the level")
+        levels, by_phase = as_array(n, "the level"), flag(by_phase, "by_phase")
         whole = (levels >= 0) & (levels < self._count) & (levels == np.floor(levels))
         if self._ends is None or not 0 < levels.size <= _MOST_SINGLE_LEVELS or not whole.all():
             return super().pmf(n, by_phase)

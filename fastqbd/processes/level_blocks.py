@@ -59,7 +59,7 @@ class GivenRates(LevelRates):
         self.repeats_from = None if first is None else max(first, 1)
         self._last_read = first
         if killing is not None:
-            self.killing = rows.as_killing(killing, max(np.size(killing), 1))
+            self.killing = rows.as_killing(killing, None)
         self.time = time or self._inferred_time(fill)
         self._fill = fill
         self._check(first)

@@ -69,7 +69,7 @@ class _JumpRates(LevelRates):
         self._tolerance, self._cached_bytes = rows.DOUBLE_TOLERANCE, 0
         self._sizes: dict[int, int] = {}
         self._cache: dict[int, Level] = {}
-        self.killing = None if killing is None else rows.as_killing(killing, max(np.size(killing), 1))
+        self.killing = None if killing is None else rows.as_killing(killing, None)
         lowest = range(min(count or 3, 3))
         self.longest_jump = max(min(jump or count, count - 1) if count else jump or self._longest_found(), 1)
         within = [found for n in lowest if (found := self._block(n, n)) is not None]

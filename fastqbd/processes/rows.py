@@ -44,7 +44,7 @@ def infer_time(within: Iterable[Matrix], between: Iterable[Matrix], fill_diagona
     return "discrete" if any(stored(block).any() for block in (*within, *between)) else "continuous"
 
 
-def as_killing(value: Any, size: int, name: str = "killing") -> Array | None:
+def as_killing(value: Any, size: int | None, name: str = "killing") -> Array | None:
     """One killing rate for each phase, or ``None`` if all are 0."""
     if value is None:
         return None

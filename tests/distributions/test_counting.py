@@ -20,7 +20,7 @@ def test_counts_times_and_dispersion_agree(process):
         law = process.counts(t)
         assert_allclose([law.mean(), law.var()], process.rate * t * np.array([1, process.dispersion(t)]), rtol=1e-11)
         assert_allclose([process.time_to(n).cdf(t) for n in (1, 2, 40)], law.sf([0, 1, 39]), rtol=1e-11)
-    assert_allclose(process.time_to(at_arrival=True).mean(), process.interarrival().mean(), rtol=1e-13)
+    assert_allclose(process.time_to(at_arrivals=True).mean(), process.interarrival().mean(), rtol=1e-13)
 
 
 def test_dispersion_of_an_interrupted_poisson_process():

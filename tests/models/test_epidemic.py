@@ -16,7 +16,11 @@ STAGES = {
 }
 
 
-def test_the_outcome_is_that_of_the_chain_in_real_time():
+@pytest.mark.parametrize("inverted", [False, True])
+def test_the_outcome_is_that_of_the_chain_in_real_time(inverted, monkeypatch):
+    if inverted:
+        monkeypatch.setattr("fastqbd.models.populations.epidemic._LARGEST_CHAIN", 0)
+
     def moves(state):
         escaped, a, b = state
         for chance, added in zip(STAGES["entry"], ((1, 0), (0, 1)), strict=True):
@@ -37,8 +41,11 @@ def test_the_outcome_is_that_of_the_chain_in_real_time():
     assert_allclose([found.moment(k) for k in (1, 2, 3)], [severity.moment(k) for k in (1, 2, 3)], rtol=1e-12)
     assert_allclose(found.laplace([0.3, 1 + 2j]), severity.laplace([0.3, 1 + 2j]), rtol=1e-12)
     assert_allclose([found.sf(9.0), found.cdf(2.0), found.pdf(4.0)], [severity.sf(9), severity.cdf(2), severity.pdf(4)])
-    with pytest.warns(fq.AccuracyWarning):
-        found.sf(200.0)
+    if inverted:
+        with pytest.warns(fq.AccuracyWarning):
+            found.sf(200.0)
+    else:
+        assert_allclose(found.sf(200.0), severity.sf(200.0), rtol=1e-11)
 
 
 def triangular(n, first, transform, theta=0):

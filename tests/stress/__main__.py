@@ -2,6 +2,7 @@
 
 import argparse
 import faulthandler
+import resource
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -9,12 +10,13 @@ from concurrent.futures.process import BrokenProcessPool
 
 from stress.families import FAMILIES, attempt
 
-PATIENCE = 150
+MEMORY = 6 * 2**30
 
 
-def watched(family, seed):
+def watched(family, seed, patience):
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
     faulthandler.enable()
-    faulthandler.dump_traceback_later(PATIENCE, exit=True)
+    faulthandler.dump_traceback_later(patience, exit=True)
     trial = attempt(family, seed)
     faulthandler.cancel_dump_traceback_later()
     return trial
@@ -25,6 +27,7 @@ def main():
     parser.add_argument("families", nargs="*", default=list(FAMILIES), help=", ".join(FAMILIES))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--share", type=float, default=1.0, help="of the usual number of models")
+    parser.add_argument("--patience", type=float, default=150, help="seconds for one model, compilation included")
     parser.add_argument("--refusals", action="store_true", help="list the errors that were raised")
     arguments, worker, faults = parser.parse_args(), ProcessPoolExecutor(1), 0
     for family in arguments.families:
@@ -32,7 +35,7 @@ def main():
         for seed in range(arguments.first, arguments.first + max(round(arguments.share * FAMILIES[family][1]), 1)):
             counts["models"] += 1
             try:
-                trial = worker.submit(watched, family, seed).result()
+                trial = worker.submit(watched, family, seed, arguments.patience).result()
             except BrokenProcessPool:
                 print(f"FAULT {family} {seed}: it crashed or hung", flush=True)
                 worker, faults = ProcessPoolExecutor(1), faults + 1

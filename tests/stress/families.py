@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stress import finite, fluids, homogeneous
+from stress import finite, fluids, homogeneous, inputs
 from stress.trial import Trial
 
 FAMILIES = {
@@ -22,6 +22,8 @@ FAMILIES = {
     "large-fluid-laws": (fluids.large_fluid_law, 100),
     "fluid-passages": (fluids.fluid_passage, 200),
     "regimes": (fluids.regimes, 100),
+    "bad-input": (inputs.bad_input, 6000),
+    "bad-text": (inputs.bad_text, 3000),
 }
 
 

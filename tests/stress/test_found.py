@@ -46,8 +46,8 @@ def test_times_beyond_a_double():
     rates[103, 104:106] = 1e-3, 3e-3
     chain = fq.MarkovChain(rates, fill_diagonal=True)
     assert_allclose(chain.first_passage(0, [104, 105]).hitting_phase, [0.25, 0.75], rtol=1e-13)
-    with pytest.raises(fq.ConvergenceError, match="range of a double"):
-        chain.first_passage(0, 199).hitting_phase.sum()
+    with pytest.raises(OverflowError, match="too large for a double"):
+        chain.first_passage(0, 199).mean()
 
 
 def test_a_taboo_behind_a_drift_that_dwarfs_its_noise():

@@ -34,8 +34,10 @@ class Trial:
                 self.counts["refused"] += 1
                 self.refusals[type(error).__name__, "".join(c for c in str(error)[:60] if not c.isdigit())] += 1
                 return None
-            except Exception:
-                self.fail(traceback.format_exc(-3))
+            except Exception as error:
+                frames = traceback.extract_tb(error.__traceback__)
+                last = next((frame for frame in reversed(frames) if "fastqbd" in frame.filename), frames[-1])
+                self.fail(f"{type(error).__name__}: {str(error)[:60]} at {last.filename}:{last.lineno}")
                 return None
         for warning in caught:
             if warning.category is not fq.AccuracyWarning:

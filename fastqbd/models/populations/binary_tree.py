@@ -23,6 +23,7 @@ from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.sampling import Seed, generator
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError
+from fastqbd.options import flag
 from fastqbd.report import Report
 
 DIED, UNKNOWN = -1, -2
@@ -90,11 +91,11 @@ class MarkovianBinaryTree:
 
     def extinction_probability(self, by_phase: bool = False) -> Any:
         """The probability that the family of a newborn dies out, or that of an individual in each phase."""
-        return self._solution.checked(False, slice(-1) if by_phase else -1)
+        return self._solution.checked(False, slice(-1) if flag(by_phase, "by_phase") else -1)
 
     def survival_probability(self, by_phase: bool = False) -> Any:
         """The probability that it does not, computed directly."""
-        return self._solution.checked(True, slice(-1) if by_phase else -1)
+        return self._solution.checked(True, slice(-1) if flag(by_phase, "by_phase") else -1)
 
     def lifetime(self) -> PH:
         """The age at death."""

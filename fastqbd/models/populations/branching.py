@@ -18,6 +18,7 @@ from fastqbd.chains.polynomials import Polynomials
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import positive_number, probability_vector
 from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.options import flag, one_of
 from fastqbd.report import Report
 
 _FIRST_TYPES = 32
@@ -133,6 +134,7 @@ class BranchingProcess:
 
     def _answer(self, survival: bool, start: Any, partial: bool, tol: float = 1e-10, max_types: int = 2**16) -> Any:
         tol, most = positive_number(tol, "tol"), whole_number(max_types, "max_types", 1)
+        flag(partial, "partial")
         if self._shown is not None:
             self.report = self._solution.report
             return self._solution.checked(survival, _place(start, self._shown))
@@ -194,8 +196,7 @@ class BranchingControl:
         return f"<BranchingControl: {self._size:,} types, {len(self._types):,} actions in all>"
 
     def _best(self, goal: str) -> tuple[Array, FixedPoint]:
-        if goal not in ("maximize", "minimize"):
-            raise ModelError(f'goal must be "maximize" or "minimize", not {goal!r}')
+        one_of(goal, ("maximize", "minimize"), "goal")
         if goal not in self._solved:
             self._solved[goal] = best_extinction(self.process, self._types, goal == "maximize")
         self.report = self._solved[goal][1].report

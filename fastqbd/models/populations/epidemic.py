@@ -12,12 +12,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
-from fastqbd.blocks.matrices import as_matrix, as_vector, dense, with_diagonal
+from fastqbd.blocks.matrices import as_array, as_matrix, as_vector, dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains import thinning
 from fastqbd.chains.final_size import Outbreak, StageRows
 from fastqbd.distributions import checks
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.counts import count_law
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.phase_type import PH, as_ph
@@ -25,6 +26,8 @@ from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.report import Report
+
+_LARGEST_CHAIN = 300_000
 
 
 class StagedEpidemic:
@@ -92,8 +95,14 @@ class StagedEpidemic:
         """The number of the susceptibles who are infected in the end."""
         return self._final_size
 
-    def severity(self) -> TransformedLaw:
-        """The total time of infection, of the first infectives too. Its moments and transform are exact."""
+    def severity(self) -> ContinuousDistribution:
+        """The total time of infection, of the first infectives too. Its moments and transform are exact.
+
+        With phase-type stages and up to some hundreds of people it is phase-type. Otherwise it is found by inversion.
+        """
+        states = (self.susceptibles + 1) * (self.susceptibles + self.process.infectives.sum()) * len(self._means)
+        if self._markov and states <= _LARGEST_CHAIN:
+            return self.process.time_infected(1 / self._means, self._contacts / self.susceptibles)
         marks = np.ones(self.process.removals.shape[1])
 
         @cache
@@ -148,7 +157,7 @@ class StagedEpidemic:
     ) -> None:
         """Each phase of a phase-type duration becomes a stage of its own."""
         count, self.susceptibles = len(moves), whole_number(crowd, "susceptibles", 1)
-        counts = as_vector(first if np.ndim(first) else [first], "infectives", count).tolist()
+        counts = as_vector(np.atleast_1d(as_array(first, "infectives")), "infectives", count).tolist()
         infectives = np.array([whole_number(number, "each of infectives") for number in counts])
         if not infectives.any():
             raise ModelError("infectives must hold at least one, or nothing happens")
@@ -162,11 +171,15 @@ class StagedEpidemic:
         )
         self._means, self._densities = np.hstack([stage[4] for stage in stages])
         self._contacts = np.repeat(contacts, [len(stage[3]) for stage in stages])
+        self._markov = all(np.isscalar(law) or isinstance(law, PH) for law in laws)
         visited = reachable(moves, (infectives > 0) | (starts[-1] @ begins.T > 0))
         self._tails = [law for law, seen in zip(laws, visited, strict=True) if seen and hasattr(law, "support")]
 
     def _arguments(self, theta: float, z: Any) -> tuple[float, Array]:
-        return float(checks.nonnegative_vector(theta, "theta", 1)[0]), as_vector(z, "z", self.process.removals.shape[1])
+        marks = as_vector(z, "z", self.process.removals.shape[1])
+        if np.abs(marks).max() > 1:
+            raise ModelError(f"each of z must lie between -1 and 1, not {z!r}")
+        return float(checks.nonnegative_vector(theta, "theta", 1)[0]), marks
 
     def _visits(self) -> Array:
         """The mean number of visits to each stage in the whole epidemic, by Wald's identity."""
@@ -191,7 +204,9 @@ class StagedEpidemic:
 def _ways_out(moves: Any, removals: Any, unit: str) -> tuple[Array, Array]:
     moves = dense(checks.require_rates(checks.square_matrix(moves, f"stage_{unit}"), f"stage_{unit}"))
     name = f"removal_{unit}"
-    removals = as_vector(removals, name)[:, None] if np.ndim(removals) < 2 else dense(as_matrix(removals, name))
+    removals = (
+        as_vector(removals, name)[:, None] if as_array(removals, name).ndim < 2 else dense(as_matrix(removals, name))
+    )
     if len(checks.require_rates(removals, name)) != len(moves):
         raise ModelError(f"{name} must have a row for each of the {len(moves)} stages, not {len(removals)}")
     if not (ending := reachable(moves.T, removals.any(axis=1))).all():

@@ -85,7 +85,7 @@ class OrderStatistics:
 
     def cross_moment(self, powers: Any) -> float:
         """The mean of the product over the ranks k of the k-th smallest to ``powers[k - 1]``, a whole number."""
-        if np.ndim(powers) != 1:
+        if as_array(powers, "powers").ndim != 1:
             raise ModelError(f"powers must be a list of {self._count} whole numbers")
         listed = [whole_number(power, "each of powers") for power in as_vector(powers, "powers", self._count).tolist()]
         ranks = np.flatnonzero(listed) + 1
