@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Comparisons give the peers and fastqbd the same number of BLAS threads.
 THREADS ?= 1
 
-.PHONY: demo test stress lint bench compare
+.PHONY: demo test stress lint docs bench compare
 
 demo: .venv/.test
 	$(BIN)/python docs/demo.py
@@ -19,6 +19,10 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --config-file .mkdocs.yml
+	@echo The manual is in .site/index.html
 
 bench: .venv/.asv
 	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null

@@ -1,0 +1,60 @@
+site_name: fastqbd
+site_dir: .site
+strict: true
+use_directory_urls: false
+exclude_docs: "*.py"
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Start:
+      - index.md
+      - choosing.md
+      - porting.md
+      - accuracy.md
+  - Engines:
+      - qbd.md
+      - level-dependent.md
+      - skip-free.md
+      - time.md
+      - fluid.md
+      - brownian.md
+      - fluid-rewards.md
+      - chains.md
+      - distributions.md
+      - representations.md
+  - Applied models:
+      - queues.md
+      - more-queues.md
+      - resources.md
+      - control.md
+      - passage-models.md
+      - tails.md
+      - fluid-networks.md
+      - risk.md
+      - populations.md
+      - lives.md
+      - fitting.md
+  - Running:
+      - command-line.md
+      - files.md
+      - clusters.md
+      - embedding.md
+      - performance.md
+  - reference.md
+  - development.md
