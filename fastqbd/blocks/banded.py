@@ -73,7 +73,7 @@ class Banded(Truncated):
         table = patch_table(held * HEIGHT, first, heights, stop - first, start * HEIGHT, 1, HEIGHT)
         return Patches(self.band.columns.reshape(-1), table, self.shape, self._norm)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         _, first, stop = self.band.table[:, [START, FIRST, STOP]].T
         widths = np.maximum(stop - first, 0)
         within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
@@ -84,7 +84,7 @@ class Banded(Truncated):
         return "banded", {"entries": entries, "threshold": self.threshold}
 
     @classmethod
-    def from_parts(cls, entries: sp.csr_array, threshold: float) -> Self:
+    def __from_saved_parts__(cls, entries: sp.csr_array, threshold: float) -> Self:
         entries.sum_duplicates()
         return cls.of(entries, float(threshold))
 

@@ -4,12 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd import memory
-from fastqbd.blocks.matrices import dense
+from fastqbd.blocks.matrices import SPARSE_SHARE, dense
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd_kernels import gth
 
 _LARGEST_DENSE = 128
-_SPARSE_SHARE = 0.05
 
 
 def closed_classes(rates: Matrix) -> list[Array]:
@@ -47,7 +46,7 @@ def stationary_vector(rates: Matrix, states: Array | None = None) -> Array:
     size = rates.shape[0]
     if size > _LARGEST_DENSE:
         nonzeros = np.count_nonzero(rates) if isinstance(rates, np.ndarray) else rates.nnz
-        if nonzeros < _SPARSE_SHARE * size * size:
+        if nonzeros < SPARSE_SHARE * size * size:
             from fastqbd.blocks.banded import stationary
 
             return stationary(sp.csr_array(rates))

@@ -90,11 +90,11 @@ class Dense(Block):
     def convert(self, other: Block) -> Self:
         return other if isinstance(other, type(self)) else type(self)(other.toarray())
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         return "dense", {"array": self.array}
 
     @classmethod
-    def from_parts(cls, array: Array) -> Self:
+    def __from_saved_parts__(cls, array: Array) -> Self:
         return cls(array.reshape(len(array), -1))
 
     def _times(self, x: Array) -> Array:

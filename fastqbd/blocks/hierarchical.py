@@ -121,11 +121,11 @@ class Hierarchical(Truncated):
             return self.of(other, other.threshold or self.threshold, other.cuts)
         return self.of(other.toarray(), self.threshold)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         return "hodlr", self.tree._asdict() | {"threshold": self.threshold}
 
     @classmethod
-    def from_parts(cls, leaves: Array, factors: Array, table: Array, cuts: Array, threshold: float) -> Self:
+    def __from_saved_parts__(cls, leaves: Array, factors: Array, table: Array, cuts: Array, threshold: float) -> Self:
         """The kernels check no bounds, so every piece must be shown to lie within its place."""
         table, cuts, count = np.array(table, np.int64, order="C"), np.array(cuts, np.int64, order="C"), len(leaves)
         sound = (table.shape, cuts.shape, factors.ndim, leaves.ndim) == ((4 * count, 7), (2, count + 1), 1, 3)

@@ -9,6 +9,9 @@ from fastqbd import memory
 from fastqbd.blocks.protocol import Array, Block, Matrix
 from fastqbd.errors import ModelError
 
+SPARSE_SHARE = 0.05
+"""A matrix with fewer nonzeros than this share of its entries is worth treating as sparse."""
+
 
 def as_array(value: Any, name: str) -> Array:
     """`value` as a new C-ordered array of doubles of any shape. NaN and infinity pass."""

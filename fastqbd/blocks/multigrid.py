@@ -13,9 +13,9 @@ from fastqbd import memory
 from fastqbd.blocks.matrices import row_sums, scale_rows
 from fastqbd.blocks.protocol import Array
 from fastqbd.errors import ConvergenceError, ResourceError
+from fastqbd.precision import EPS
 from fastqbd_kernels.interpolation import weights
 
-_EPS = float(np.finfo(float).eps)
 _STRONG = 0.25
 """A link is strong if it has this share of the largest in its row."""
 _COARSEST = 400
@@ -80,12 +80,12 @@ def _solve(rates: sp.csr_array, tol: float, update: Callable[[float], None], sec
             break
     adjoint = cycle.transposed()
     times, steps = _iterate(adjoint.matrix, adjoint.apply, np.ones(size), 0.2, update)
-    rounding = _EPS * (np.diff(adjoint.matrix.indptr) + 2) * np.abs(times)
+    rounding = EPS * (np.diff(adjoint.matrix.indptr) + 2) * np.abs(times)
     slowest = float((adjoint.matrix @ times - 2 * rounding).min())
     visits = np.maximum(visits, 0.0)
     if not (slowest > 0.1 and times.min() > 0 and 0 < visits.sum() < math.inf):
         raise ConvergenceError("multigrid stalled: some states are very slow to reach others")
-    error = (np.abs(source - cycle.matrix @ visits) + 4 * _EPS * visits) @ times / slowest
+    error = (np.abs(source - cycle.matrix @ visits) + 4 * EPS * visits) @ times / slowest
     vector = visits / outflows
     return Estimate(vector / vector.sum(), 2 * error / outflows.min() / vector.sum(), iterations + steps)
 
@@ -195,7 +195,7 @@ def _iterate(
                 return (x if x.any() or not np.isfinite(trial).all() else np.abs(trial)), steps
             x, residual = trial, left
             update(math.log(max(np.abs(left).max(), target)) / math.log(target))
-            if np.abs(left).max() <= max(target, 4 * _EPS * np.abs(x).max()):
+            if np.abs(left).max() <= max(target, 4 * EPS * np.abs(x).max()):
                 break
             if watch is not None and x[watch] < _LEAST_PINNED_SHARE * x.max():
                 break

@@ -74,11 +74,11 @@ class Permuted(Block):
     def convert(self, other: Block) -> Self:
         return other if isinstance(other, type(self)) else type(self)(other, None, None)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         return type(self).__name__.lower(), {"inner": self.inner, "rows": self.rows, "columns": self.columns}
 
     @classmethod
-    def from_parts(cls, inner: Block, rows: Array, columns: Array) -> Self:
+    def __from_saved_parts__(cls, inner: Block, rows: Array, columns: Array) -> Self:
         return cls(inner, rows, columns)
 
     def _pieces(self) -> list[Piece]:

@@ -96,8 +96,8 @@ class Block(ABC):
         """`other`, which is no more general than this block, in this block's representation."""
 
     @abstractmethod
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
-        """The kind and the parts that a result file holds. The class's ``from_parts`` checks and rebuilds them."""
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
+        """The kind and the parts that a result file holds, which ``__from_saved_parts__`` checks and rebuilds."""
 
     @abstractmethod
     def _times(self, x: Array) -> Array:

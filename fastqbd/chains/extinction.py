@@ -14,14 +14,14 @@ import scipy.sparse as sp
 from fastqbd import memory
 from fastqbd.blocks.classes import communication, members
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.matrices import dense, row_sums, with_diagonal
+from fastqbd.blocks.matrices import SPARSE_SHARE, dense, row_sums, with_diagonal
 from fastqbd.blocks.protocol import Array, Factorization, SingularBlockError
 from fastqbd.blocks.sparse_lu import SparseRates
 from fastqbd.chains.polynomials import Polynomials
-from fastqbd.distributions.checks import EPS
 from fastqbd.distributions.logarithms import log
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _MOST_STEPS = 500
@@ -104,7 +104,7 @@ def _supercritical(means: sp.csr_array) -> Array:
 def _factoring(matrix: sp.csr_array) -> Any:
     """A function of c that factors ``c I - matrix``, or gives None if c does not exceed the spectral radius."""
     size, sums, rates = matrix.shape[0], row_sums(matrix), sp.csr_array(with_diagonal(matrix, 0.0))
-    if is_dense := size <= _LARGEST_DENSE or matrix.nnz > 0.05 * size**2:
+    if is_dense := size <= _LARGEST_DENSE or matrix.nnz > SPARSE_SHARE * size**2:
         memory.require(24 * size**2, f"A system of {size:,} equations")
     block = Dense(dense(rates)) if is_dense else SparseRates.cheapest(rates)
 

@@ -23,13 +23,13 @@ from fastqbd.levels.law import normalized
 from fastqbd.levels.route import choose_route
 from fastqbd.levels.sweep import Sweep, ceiling
 from fastqbd.options import Options
+from fastqbd.precision import HOPELESS_NOISE
 from fastqbd.progress import Progress
 from fastqbd.report import Report
 
 METHODS = ("auto", "gth", "levels", "direct", "amg")
 
 _WIDEST_FRONT = 900
-_HOPELESS_NOISE = 1e-2
 _LARGEST_RESIDUAL = 1e-11
 
 
@@ -75,7 +75,7 @@ def stationary(rates: Matrix, options: Options) -> tuple[Array, Report]:
             if not report.residual <= max(_LARGEST_RESIDUAL, options.tol, report.noise_floor or 0.0):
                 raise ConvergenceError(f"its residual is {report.residual:.1e}")
             if (noise := report.noise_floor or 0.0) > math.sqrt(options.tol):
-                doubtful = (vector, report) if noise < _HOPELESS_NOISE else None
+                doubtful = (vector, report) if noise < HOPELESS_NOISE else None
                 raise ConvergenceError(f"its error may be {min(noise, 1):.0e}: some states are slow to reach others")
             break
         except (ConvergenceError, ResourceError) as error:

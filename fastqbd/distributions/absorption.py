@@ -118,15 +118,15 @@ class AbsorptionTime(ContinuousDistribution):
         values = [self._atom + self._transform(point) for point in points.ravel().tolist()]
         return plain(np.array(values, points.dtype).reshape(points.shape))
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds: the arguments of the constructor."""
         parts = dict(zip(("initial", "rates", "exits", "losses"), self._given, strict=True))
         atom = self._atom if self._given[2].ndim == 1 else self._atom_by_phase
         return "absorption time", parts | {"atom": atom, "never": self._never, "report": self._source_report}
 
     @classmethod
-    def from_parts(cls, **parts: Any) -> Self:
-        """The inverse of `export_parts`."""
+    def __from_saved_parts__(cls, **parts: Any) -> Self:
+        """The inverse of `__saved_parts__`."""
         return cls(**parts)
 
     def __repr__(self) -> str:

@@ -37,8 +37,8 @@ class AbsorptionSteps(WholeSteps, AbsorptionTime):
         super().__init__(initial, rates, exits, losses, atom, never, report)
         self._stay = stay
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
-        return "absorption steps", super().export_parts()[1] | {"stay": self._stay}
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
+        return "absorption steps", super().__saved_parts__()[1] | {"stay": self._stay}
 
     def _with_chain(self, initial: Array, rates: Matrix, exits: Matrix, atom: Array | float) -> AbsorptionTime:
         return AbsorptionSteps(initial, rates, self._stay, exits, atom=atom, report=self._source_report)

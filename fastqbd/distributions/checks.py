@@ -15,8 +15,8 @@ from fastqbd.blocks.matrices import (
 )
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.errors import ModelError
+from fastqbd.precision import EPS
 
-EPS = float(np.finfo(float).eps)
 _LARGEST_RATE = 1e302
 
 

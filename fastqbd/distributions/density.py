@@ -36,7 +36,7 @@ class DensityLaw(ContinuousDistribution):
         steps = width * 0.5 ** np.arange(1, max(math.log2(width / scale), 0) + 2)
         self._edges = np.unique(np.concatenate([ends, self._low + steps, self._high - steps]))
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         """It cannot be saved, since its density is a function."""
         return
 

@@ -9,10 +9,10 @@ import numpy as np
 from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
 from fastqbd.errors import ConvergenceError, ModelError
+from fastqbd.precision import EPS
 
 MAX_LEVELS = 2 * 10**7
 
-_EPS = float(np.finfo(float).eps)
 _LOG_NEGLIGIBLE = math.log(1e-30)
 _LOG_UNDERFLOW = math.log(5e-324)
 _STRETCH_ENTRIES = 2**21
@@ -65,7 +65,7 @@ def expectation(
         sums.append(math.fsum(terms))
         magnitude += added
         if magnitude > 0:
-            done = added <= _EPS * magnitude and left < (math.log(noise) if noise else _LOG_NEGLIGIBLE)
+            done = added <= EPS * magnitude and left < (math.log(noise) if noise else _LOG_NEGLIGIBLE)
         else:
             done = left < _LOG_UNDERFLOW
         if done or left == -math.inf:

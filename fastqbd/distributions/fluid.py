@@ -152,7 +152,7 @@ class FluidDistribution(Repeatable, ContinuousDistribution):
         atoms, masses = self._atom_table * atom_factors / total, self._phase_masses @ factors
         factors = factors if self._factors is None else factors * self._factors
         law = FluidDistribution(self._thresholds, atoms, masses, self._densities, report, factors)
-        return law.export_as(self, "weighted", **asked)
+        return law.__save_as__(self, "weighted", **asked)
 
     def censored(self, phases: int, empty: bool = True) -> "FluidDistribution":
         """The law given that the phase is among the first `phases` and, unless `empty`, that the level is positive."""
@@ -166,7 +166,7 @@ class FluidDistribution(Repeatable, ContinuousDistribution):
         densities = [density and _FirstPhases(density, size, 1 / total) for density in self._densities]
         factors = None if self._factors is None else self._factors[:size]
         law = FluidDistribution(self._thresholds, atoms / total, masses / total, densities, report, factors)
-        return law.export_as(self, "censored", phases=size, empty=bool(empty))
+        return law.__save_as__(self, "censored", phases=size, empty=bool(empty))
 
     def __repr__(self) -> str:
         regimes = f", {len(self._masses):,} regimes" if len(self._masses) > 1 else ""

@@ -21,7 +21,7 @@ class FrozenLevels(LevelDistribution):
     _log_rest = -math.inf
 
     @classmethod
-    def from_parts(
+    def __from_saved_parts__(
         cls,
         values: Array,
         starts: Array,
@@ -32,7 +32,7 @@ class FrozenLevels(LevelDistribution):
         tol: float,
         log_rest: float,
     ) -> Self:
-        """The inverse of ``export_parts``. `log_rest` is the logarithm of the probability cut off."""
+        """The inverse of ``__saved_parts__``. `log_rest` is the logarithm of the probability cut off."""
         if (starts[0], starts[-1], len(starts)) != (0, len(values), len(exponents) + 1) or np.diff(starts).min() < 1:
             raise ValueError("the levels do not fit together")
         law = cls(LevelTable(values.astype(float), starts, exponents.astype(float)), tail, report, tol, phases=phases)

@@ -90,7 +90,7 @@ class GeometricTail:
         """Minus the logarithm of the ratio of successive far levels."""
         return self._ratio.decay_exponent(self._first)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         ratio, size = self._ratio, len(self._first)
         matrix = ratio.matrix()
@@ -104,8 +104,8 @@ class GeometricTail:
         return "geometric tail", parts | {"decay": self.decay_exponent()}
 
     @classmethod
-    def from_parts(cls, first: Array, exponent: float, **ratio: Any) -> Self:
-        """The inverse of `export_parts`."""
+    def __from_saved_parts__(cls, first: Array, exponent: float, **ratio: Any) -> Self:
+        """The inverse of `__saved_parts__`."""
         return cls(first.astype(float), SavedRatio(**ratio), exponent)
 
     def at(self, offsets: Array) -> Iterator[Scaled]:

@@ -16,12 +16,12 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.checks import nonnegative_vector
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.options import flag
+from fastqbd.precision import EPS
 
 # The rule adds exp(-A) f(5t) to f(t) and magnifies rounding by exp(A / 4). This A balances the two.
 _DAMPING = 28.0
 _FIRST_TERMS, _MOST_TERMS = 40, 1280
 _EULER_WEIGHTS = np.array([math.comb(14, k) for k in range(15)]) / 2**14
-_EPS = np.finfo(float).eps
 
 
 def invert_laplace(
@@ -112,7 +112,7 @@ def _invert(evaluate: Callable[[Array], Array], time: float) -> tuple[Array, Arr
         sums = np.cumsum(series, axis=-1)[..., ::2]
         value = _euler(sums)
         truncation = np.abs([value - _euler(sums[..., :-back]) for back in (1, 2, terms // 8)]).max(axis=0)
-        rounding = 8 * _EPS * scale * np.abs(values).sum(axis=-1)
+        rounding = 8 * EPS * scale * np.abs(values).sum(axis=-1)
         # A transform that still grows along the line has a pole ahead, which the sums cannot yet show.
         sizes = np.abs(values).reshape(-1, 2 * terms + 1).max(axis=0)
         rising = sizes[-1] > 1.01 * sizes[-1 - terms // 2]

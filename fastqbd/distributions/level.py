@@ -18,10 +18,8 @@ from fastqbd.distributions.quantiles import first_whole_number
 from fastqbd.distributions.scaled import Scaled, ldexp, scaled_sum
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.options import flag
+from fastqbd.precision import EPS, allowed_error
 from fastqbd.report import Report
-
-_EPS = float(np.finfo(float).eps)
-_DIGITS_TO_SPARE = 1e3
 
 
 class LevelDistribution(Distribution):
@@ -141,7 +139,7 @@ class LevelDistribution(Distribution):
         """The ratio of the probabilities of successive far levels, or 0 if the levels end."""
         return math.exp(-self.decay_exponent)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]] | None:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]] | None:
         """The kind and the parts that a result file holds."""
         table, cut = self._table, self._last_level == np.inf and self._tail is None
         parts = {"values": table.values, "starts": table.starts, "exponents": table.exponents, "tail": self._tail}
@@ -272,8 +270,8 @@ class LevelDistribution(Distribution):
             warn_if_noise(values, self.report.noise_floor, question)
 
     def _warn_if_far(self, level: float, question: str) -> None:
-        if _EPS * level > _DIGITS_TO_SPARE * max(self._tol, _EPS):
-            warn_accuracy(f"{question}: at level {level:.3g} rounding leaves a relative error near {_EPS * level:.0e}")
+        if EPS * level > allowed_error(self._tol):
+            warn_accuracy(f"{question}: at level {level:.3g} rounding leaves a relative error near {EPS * level:.0e}")
 
     def _quantiles(self, q: Any, upper: bool) -> Any:
         given = as_array(q, "q")
@@ -289,8 +287,8 @@ class LevelDistribution(Distribution):
             answer = np.empty(len(levels), bool)
             # A q near 1 has lost digits of its complement, so what `cdf` or `sf` would give must count as well.
             above = self._above(levels[top], False).plain()
-            answer[top] = above <= bound[top] * (1 + 4 * _EPS) + (0.0 if upper else _EPS / 4)
-            answer[~top] = self._below(levels[~top], False) >= bound[~top] * (1 - 4 * _EPS)
+            answer[top] = above <= bound[top] * (1 + 4 * EPS) + (0.0 if upper else EPS / 4)
+            answer[~top] = self._below(levels[~top], False) >= bound[~top] * (1 - 4 * EPS)
             if upper and not top.all():
                 answer[~top] |= self._above(levels[~top], False).plain() <= 1 - bound[~top]
             return answer

@@ -10,6 +10,7 @@ from fastqbd.distributions import checks
 from fastqbd.distributions.arrivals import BMAP, as_bmap
 from fastqbd.distributions.matrix_law import MatrixLaw
 from fastqbd.errors import ModelError
+from fastqbd.precision import EPS
 
 
 class MarkovRenewal:
@@ -33,7 +34,7 @@ class MarkovRenewal:
         for name, shape in (("T", (modes, modes)), ("H", (modes, states)), ("D", (states, states))):
             if (found := checks.read_only(getattr(self, name)).shape) != shape:
                 raise ModelError(f"V is {states} by {modes}, so {name} must have the shape {shape}, not {found}")
-        if (pole := np.linalg.eigvals(self.T).real.max()) >= -8 * checks.EPS * np.abs(self.T).max():
+        if (pole := np.linalg.eigvals(self.T).real.max()) >= -8 * EPS * np.abs(self.T).max():
             raise ModelError(f"the eigenvalues of T must have negative real parts, but one has {pole:.6g}")
         ends = np.linalg.solve(-self.T, self.H)
         chain, tolerance = self.V @ ends + self.D, checks.closing_tolerance(V, T, H, D)
@@ -79,7 +80,7 @@ class MarkovRenewal:
         at_once = np.kron(np.vstack([np.zeros(len(moves) + 1), onward]), np.eye(size))
         return cls(np.eye(len(at_once), size), events[0], H, at_once)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         return "model", {"name": "MarkovRenewal", "parameters": {name: getattr(self, name) for name in "VTHD"}}
 

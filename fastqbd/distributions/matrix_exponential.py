@@ -18,6 +18,7 @@ from fastqbd.distributions.logarithms import log
 from fastqbd.distributions.matrix_law import MatrixLaw
 from fastqbd.distributions.squaring import Squaring
 from fastqbd.errors import ModelError
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _REMEDY = "The terms of an ME law cancel there. A PH law is right in every digit."
@@ -40,7 +41,7 @@ class ME(MatrixLaw):
         tolerance = checks.closing_tolerance(initial, generator)
         start, atom = checks.initial_and_atom(as_vector(initial, "initial"), len(matrix), tolerance)
         self._represent(start, with_diagonal(matrix, 0.0), -matrix.sum(axis=1), atom)
-        if self._pole >= -8 * checks.EPS * np.abs(matrix).max():
+        if self._pole >= -8 * EPS * np.abs(matrix).max():
             raise ModelError(
                 f"the eigenvalues of generator must have negative real parts, but one has {self._pole:.6g}"
             )
@@ -58,7 +59,7 @@ class ME(MatrixLaw):
         """The exponential law with mean ``1 / rate``."""
         return cls._from_parts(np.ones(1), np.zeros((1, 1)), np.array([checks.positive_number(rate, "rate")]))
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         return "model", {"name": "ME", "parameters": {"initial": self.initial, "generator": self.generator}}
 
@@ -67,7 +68,7 @@ class ME(MatrixLaw):
         """How the law is computed."""
         started = time.perf_counter()
         total = scipy.linalg.lu_solve(self._factors, self.initial, trans=1) @ self.exits + self.atom
-        noise = checks.EPS * float(np.abs(self.initial).sum())
+        noise = EPS * float(np.abs(self.initial).sum())
         seconds = time.perf_counter() - started
         return Report("dense", "squaring", 0, abs(float(total) - 1), seconds, "normwise", noise_floor=noise)
 
@@ -117,7 +118,7 @@ class ME(MatrixLaw):
         shifted = self._matrix - self._pole * np.eye(self.order)
         vectors = np.array([self.initial @ scipy.linalg.expm(shifted * point) for point in x])
         tails = np.maximum(vectors.sum(axis=1), 0.0)
-        floor = checks.EPS * np.abs(vectors).sum(axis=1) + np.finfo(float).tiny
+        floor = EPS * np.abs(vectors).sum(axis=1) + np.finfo(float).tiny
         warn_if_noise(tails, floor, "logsf", _REMEDY)
         return log(tails) + self._pole * x
 
@@ -128,7 +129,7 @@ class ME(MatrixLaw):
             weights = np.abs(self.exits) if question == "pdf" else np.ones(self.order)
             terms = np.abs(self._propagator.at(x)[:, :-1]) @ weights * (1 - self._pole * x)
         # A density of exactly 0 at 0 is common, and is what the representation says.
-        warn_if_noise(values, np.where(x > 0, 4 * checks.EPS * terms, 0.0), question, _REMEDY)
+        warn_if_noise(values, np.where(x > 0, 4 * EPS * terms, 0.0), question, _REMEDY)
 
     def _finite_mass(self, by_phase: bool) -> float:
         if by_phase:

@@ -17,6 +17,7 @@ from fastqbd.distributions.matrix_law import MatrixLaw
 from fastqbd.distributions.sampling import Seed, Size, marked_path
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError
+from fastqbd.precision import EPS
 
 # Beyond this many jumps a sample, inverting the distribution function is quicker than following the chain.
 _MOST_SIMULATED_JUMPS = 1e5
@@ -161,4 +162,4 @@ def _exit_rates(generator: Matrix, rates: Matrix, tolerance: float) -> Array:
         raise ModelError(
             f"the rows of generator must sum to 0 or less, but row {row} sums to {-exits[row]:.12g}.{hint}"
         )
-    return np.where(exits > (3e-7 if tolerance > 1e-10 else 4 * checks.EPS) * moving, exits, 0.0)
+    return np.where(exits > (3e-7 if tolerance > 1e-10 else 4 * EPS) * moving, exits, 0.0)

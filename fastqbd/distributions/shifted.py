@@ -15,7 +15,7 @@ class Shifted(ContinuousDistribution):
     def __init__(self, law: ContinuousDistribution, shift: float) -> None:
         self._law, self._shift = law, shift
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         """It cannot be saved."""
         return
 

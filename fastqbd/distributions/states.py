@@ -81,12 +81,12 @@ class StateDistribution(LevelDistribution):
             self._warn_if_noise(mean / np.abs(values).max(), "expect")
         return mean
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         return "states", {"vector": self._vector, "report": self.report, "tol": self._tol, "names": self._names}
 
     @classmethod
-    def from_parts(cls, vector: Array, report: Report, tol: float, names: list[Any] | None) -> Self:
-        """The inverse of `export_parts`."""
+    def __from_saved_parts__(cls, vector: Array, report: Report, tol: float, names: list[Any] | None) -> Self:
+        """The inverse of `__saved_parts__`."""
         return cls(vector.astype(float).ravel(), report, tol, names and list(map(_hashable, names)))
 
     def __len__(self) -> int:

@@ -50,7 +50,7 @@ class TransformedLaw(ContinuousDistribution):
         values = self.atom + np.array(found, complex).reshape(points.shape)
         return plain(values if np.iscomplexobj(points) else values.real)
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         """It cannot be saved, since its transform is a function."""
         return
 

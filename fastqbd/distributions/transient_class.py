@@ -9,12 +9,11 @@ import scipy.sparse as sp
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.frontal import FrontalRates
-from fastqbd.blocks.matrices import dense, row_sums, with_diagonal
+from fastqbd.blocks.matrices import SPARSE_SHARE, dense, row_sums, with_diagonal
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix
 from fastqbd.blocks.sparse_lu import SparseRates
 
 _LARGEST_DENSE = 256
-_SPARSE_SHARE = 0.05
 
 
 def reachable(rates: Matrix, sources: Array) -> Array:
@@ -62,7 +61,7 @@ class TransientClass:
         """The form in which the matrix is factored."""
         size = len(self.states)
         nonzeros = np.count_nonzero(self.rates) if isinstance(self.rates, np.ndarray) else self.rates.nnz
-        return "sparse" if size > _LARGEST_DENSE and nonzeros < _SPARSE_SHARE * size * size else "dense"
+        return "sparse" if size > _LARGEST_DENSE and nonzeros < SPARSE_SHARE * size * size else "dense"
 
     @cached_property
     def outflows(self) -> Array:

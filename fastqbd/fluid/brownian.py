@@ -23,6 +23,7 @@ from fastqbd.fluid.stationary import require_room, warn_if_critical
 from fastqbd.fluid.two_exponentials import reflected_law
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 from fastqbd_kernels import gth
 from fastqbd_kernels.fluid import doubling
@@ -69,7 +70,7 @@ def _unbounded(generator: Array, floor: Array, drift: Array, noise: Noise, optio
         k, integrals, condition = doubling.unbounded(
             moving.rates, moving.weights, psi, *doubling.flux_law(moving.rates, p)
         )
-        if not condition * doubling.EPS < 1:
+        if not condition * EPS < 1:
             raise ConvergenceError("the mean drift is too near 0, beside the rates, for K to have an inverse")
         warn_if_critical(condition, options.tol)
         mass = float(inflow @ integrals[0])

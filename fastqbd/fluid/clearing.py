@@ -16,7 +16,6 @@ import numpy as np
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.algebra import Parts
-from fastqbd.distributions.checks import EPS
 from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.errors import ConvergenceError, warn_accuracy
@@ -24,6 +23,7 @@ from fastqbd.fluid.signed import signed_return
 from fastqbd.fluid.sylvester import schur_form, sylvester
 from fastqbd.fluid.workload import Amount, Workload
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _NEGLIGIBLE = 1e-20

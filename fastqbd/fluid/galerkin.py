@@ -112,7 +112,7 @@ class SecondLevel(ContinuousDistribution):
         masses = self._mesh.law if y < 0 else self._tails(np.array([y]))[0] @ self._g
         return float(masses @ self._mesh.beyond(x))
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         """It cannot be saved."""
         return
 

@@ -20,9 +20,9 @@ from fastqbd.distributions.phase_type import PH
 from fastqbd.errors import ConvergenceError
 from fastqbd.fluid.additive import Descent, Path
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
-_EPS = float(np.finfo(float).eps)
 _FIRST_TERMS, _MOST_TERMS, _MOST_STEPS = 64, 2**16, 100
 
 Terms = Callable[[float, float, int], tuple[Array, float]]
@@ -118,13 +118,13 @@ def ladder_heights(terms: Terms, claims: PH, premium: float, discount: float) ->
             value, jacobian, kept = system(weights, rho)
             inverse, residual, steps = np.linalg.inv(np.eye(size) - jacobian), np.abs(value - rho).sum(), steps + 1
             rho = np.maximum(rho + (value - rho) @ inverse, 0.0)
-            if residual <= 8 * _EPS * rho.sum():
+            if residual <= 8 * EPS * rho.sum():
                 break
         left_out = max(total - weights.sum(), 0.0) * kept
-        if left_out <= 16 * _EPS * rho.sum() + error or count >= _MOST_TERMS:
+        if left_out <= 16 * EPS * rho.sum() + error or count >= _MOST_TERMS:
             break
         count *= 4
-    doubt = 2 * (error + residual + 8 * _EPS * rho.sum())
+    doubt = 2 * (error + residual + 8 * EPS * rho.sum())
     reach = np.abs(inverse).sum(axis=0)
     lower, upper = np.maximum(rho - doubt * reach, 0.0), rho + 2 * (doubt + left_out) * reach
     width = float((upper - lower).sum())

@@ -19,7 +19,6 @@ from fastqbd.blocks.kronecker import kron
 from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.absorption import AbsorptionTime
-from fastqbd.distributions.checks import EPS
 from fastqbd.distributions.markov_renewal import MarkovRenewal
 from fastqbd.distributions.matrix_exponential import ME
 from fastqbd.errors import ModelError
@@ -27,6 +26,7 @@ from fastqbd.fluid.signed import signed_return
 from fastqbd.fluid.stationary import require_room, warn_if_critical
 from fastqbd.fluid.workload import Workload
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _MOST_SQUARES = 64

@@ -19,9 +19,9 @@ from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.fluid.brownian_crossing import brownian_crossing
 from fastqbd.fluid.crossing import Climb, crossing
 from fastqbd.fluid.rates import drift_classes
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
-_EPS = float(np.finfo(float).eps)
 _TRUSTED_ERROR = 1e-6
 _BATCH_ENTRIES = 2**18
 
@@ -80,7 +80,7 @@ class FluidPassage(Repeatable, ContinuousDistribution):
             raise ModelError("the passage has probability 0 (or below 1e-308), so nothing can be given it")
         law = copy.copy(self)
         law._given, law._missing = float(self._hits.sum()), 0.0
-        return law.export_as(self, "conditional")
+        return law.__save_as__(self, "conditional")
 
     def laplace(self, s: Any) -> Any:
         """E[exp(-s T); T < inf]. A negative `s` gives ``inf`` from the pole on; a complex one must lie right of it."""
@@ -163,7 +163,7 @@ class FluidPassage(Repeatable, ContinuousDistribution):
             smooth = values[:, :-1] - sum(np.outer(np.exp(s * (shortest - at)), mass) for at, mass in self._straight)
             return smooth / s[:, None] if cumulative else smooth
 
-        values, later = np.zeros((len(x), len(self._kept))), x > shortest * (1 + 4 * _EPS)
+        values, later = np.zeros((len(x), len(self._kept))), x > shortest * (1 + 4 * EPS)
         if later.any() and self._hits.any():
             values[later], errors = invert_laplace(transform, x[later] - shortest, vectorized=True, return_error=True)
             found = zip(x[later].tolist(), errors.sum(axis=1).tolist(), strict=True)

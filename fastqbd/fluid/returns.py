@@ -11,6 +11,7 @@ from fastqbd.errors import ConvergenceError, ModelError
 from fastqbd.fluid import schur
 from fastqbd.fluid.rates import Moving
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.progress import Progress
 from fastqbd.report import Report
 from fastqbd_kernels.fluid import doubling
@@ -36,7 +37,7 @@ def first_return(moving: Moving, recurrent: bool, options: Options) -> tuple[Arr
     report = Report("dense", "doubling", 0, 0.0, 0.0, "entrywise")
     psi = np.zeros((p, size - p))
     if options.method == "schur":
-        report.method, report.accuracy, report.noise_floor = "schur", "normwise", doubling.EPS
+        report.method, report.accuracy, report.noise_floor = "schur", "normwise", EPS
     if psi.size:
         if options.method == "schur":
             psi, report.noise_floor = _by_schur(moving, recurrent)
@@ -80,7 +81,7 @@ def _by_schur(moving: Moving, recurrent: bool) -> tuple[Array, float]:
     gap = ranked[size - p] - ranked[size - p - 1]
     schur.reorder(form, vectors, real <= ranked[size - p - 1])
     *_, transposed, info = lapack.dgesv(vectors[: size - p, p:], vectors[: size - p, :p])
-    noise = 8 * doubling.EPS * math.sqrt(size) * fastest / gap if gap > 0 and not info else math.inf
+    noise = 8 * EPS * math.sqrt(size) * fastest / gap if gap > 0 and not info else math.inf
     if not noise <= schur.WORST_NOISE:
         raise schur.unresolved("the eigenvalues of K and U are too close")
     return np.maximum(transposed.T, 0.0, order="C"), float(noise)

@@ -16,7 +16,7 @@ from fastqbd.blocks.dense import product
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import EPS, probability_vector
+from fastqbd.distributions.checks import probability_vector
 from fastqbd.distributions.inversion import transform_arguments
 from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.errors import ModelError
@@ -26,6 +26,7 @@ from fastqbd.fluid.series import Measure, law_of
 from fastqbd.fluid.signed import signed_return
 from fastqbd.fluid.stationary import warn_if_critical
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.qbd.drift import PhaseClass
 
 

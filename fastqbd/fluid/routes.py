@@ -17,10 +17,9 @@ from fastqbd.fluid.solution import DenseReturns, Returns
 from fastqbd.fluid.stationary import require_room, stationary
 from fastqbd.fluid.structured import StructuredReturns, is_stiff
 from fastqbd.options import Options
+from fastqbd.precision import LARGEST_DENSE_RETRY
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.solver import unit_scale
-
-_LARGEST_DENSE_RETRY = 2048
 
 
 class Routes:
@@ -50,7 +49,7 @@ class Routes:
                 return False
             if self._suggested_representation == "dense":
                 return False
-            if len(self._drift) <= _LARGEST_DENSE_RETRY and is_stiff(self._generator, self._drift):
+            if len(self._drift) <= LARGEST_DENSE_RETRY and is_stiff(self._generator, self._drift):
                 return False
         elif options.representation == "dense":
             return False
@@ -95,7 +94,7 @@ class Routes:
                 raise unstable(phases.drift, int(phases.states[0]))
             returns = self.returns(options)
             assert isinstance(returns, StructuredReturns)
-            small = options.representation == "auto" and len(self._drift) <= _LARGEST_DENSE_RETRY
+            small = options.representation == "auto" and len(self._drift) <= LARGEST_DENSE_RETRY
             retry = partial(self._dense_density, options) if small else None
             law = returns.stationary(phases, self._boundary, retry)
             if (noise := law.report.noise_floor or 0.0) <= math.sqrt(options.tol):

@@ -15,13 +15,13 @@ from fastqbd.fluid.rates import Moving, Regimes, moving_phases
 from fastqbd.fluid.returns import WORST_RESIDUAL, first_return
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.options import Options
+from fastqbd.precision import DIGITS_TO_SPARE, EPS
 from fastqbd.progress import Progress
 from fastqbd.report import Report
 from fastqbd_kernels.fluid import doubling, thresholds
 
 _KEPT_BYTES = 2**28
 """The room for ladders. Regimes beyond it build theirs again for each question."""
-_DIGITS_TO_SPARE = 1e3
 _SHALLOW = 20
 """So few doublings cannot magnify rounding enough to matter."""
 
@@ -83,10 +83,10 @@ def stationary(model: Regimes, options: Options) -> tuple[FluidDistribution, Den
 
 def warn_if_critical(condition: float, tol: float) -> None:
     """Warn if rounding, magnified by `condition`, costs more than a few digits of `tol`."""
-    if doubling.EPS * condition > _DIGITS_TO_SPARE * tol:
+    if EPS * condition > DIGITS_TO_SPARE * tol:
         warn_accuracy(
             "the mean drift is so small beside the rates that the stationary law has a relative error near "
-            f"{doubling.EPS * condition:.0e}"
+            f"{EPS * condition:.0e}"
         )
 
 
@@ -101,7 +101,7 @@ def _unbounded(
     psi, found = first_return(moving, True, options)
     report.iterations, report.residual, report.noise_floor = found.iterations, found.residual, found.noise_floor
     k, integrals, condition = doubling.unbounded(moving.rates, moving.weights, psi, law, balance)
-    if not condition * doubling.EPS < 1:
+    if not condition * EPS < 1:
         raise ConvergenceError("the mean drift is too near 0, beside the rates, for K to have an inverse", report)
     warn_if_critical(condition, options.tol)
     rising = moving.phases[: moving.rising]
@@ -147,7 +147,7 @@ def _measure_noise(
 
     Between two likely stretches of level, a crossing that is lost in rounding decides how they share the mass.
     """
-    noise = report.noise_floor or doubling.EPS
+    noise = report.noise_floor or EPS
     pattern = moving[:, :, None] & moving[:, None, :]
     shares = np.random.default_rng(0).uniform(0.5, 2.0, (len(exits), exits.shape[1], 1))
     other_atoms, _, other_masses, gap = thresholds.sweep(exits + noise * shares * pattern, *arguments)

@@ -26,10 +26,10 @@ from fastqbd.fluid.krylov import KrylovDensity
 from fastqbd.fluid.rates import frozen
 from fastqbd.fluid.stationary import warn_if_critical
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.qbd.drift import PhaseClass, phase_classes
 from fastqbd.qbd.rates import Repeating
 from fastqbd.qbd.solver import reduce
-from fastqbd_kernels.cyclic import EPS
 from fastqbd_kernels.fluid.doubling import step_sizes
 
 _WORST_NOISE = 1e-2

@@ -12,13 +12,13 @@ import numpy as np
 from fastqbd.blocks.classes import closed_classes, stationary_vector
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
-from fastqbd.distributions.checks import EPS
 from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.fluid.excursions import Linearised
 from fastqbd.fluid.rewards import Earnings
 from fastqbd.fluid.series import Measure, content, quotient, shaken
 from fastqbd.fluid.stationary import warn_if_critical
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _MOST_STEPS = 2000

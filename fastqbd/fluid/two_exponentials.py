@@ -16,9 +16,9 @@ from fastqbd.distributions.fluid import Density, FluidDistribution
 from fastqbd.fluid.brownian_returns import WIDEST_SPREAD
 from fastqbd.fluid.embedding import leg_rates
 from fastqbd.fluid.rates import drift_classes
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
-_EPS = float(np.finfo(float).eps)
 _MOST_JUMPS = 2000.0
 _LEAST_SHARE = 1e-3
 _DEGREE = 14
@@ -50,7 +50,7 @@ def reflected_law(
     system[:, 0] = 1 / size
     lu, pivots, _ = lapack.dgetrf(system.T)
     inverse_condition = lapack.dgecon(lu, np.abs(system).sum(axis=1).max())[0]
-    if not inverse_condition * tol * size > _EPS:
+    if not inverse_condition * tol * size > EPS:
         return None
     starts = lapack.dgetrs(lu, pivots, np.eye(2 * size, 1))[0].reshape(2, size)
     ends = starts + np.array([starts[1] @ crossings[1], starts[0] @ crossings[0]])
@@ -81,7 +81,7 @@ def _exponents(
         inverse = _inverse(first - from_above - from_below)
         x, y = product(inverse, down), product(inverse, up)
         from_above, from_below = product(up, x, from_above.copy()), product(down, y, from_below.copy())
-        if (np.abs(x).sum(axis=1).max() * np.abs(y).sum(axis=1).max()) ** 2 <= _EPS / 16:
+        if (np.abs(x).sum(axis=1).max() * np.abs(y).sum(axis=1).max()) ** 2 <= EPS / 16:
             break
         down, up = product(down, x), product(up, y)
     u = (product(_inverse(-from_above), falls) + 1 / size - one) * rate

@@ -72,7 +72,7 @@ class SavedRun:
 
 
 def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """The kind and the parts of `value`, or None. The library's classes give theirs by ``export_parts``."""
+    """The kind and the parts of `value`, or None. The library's classes give theirs by ``__saved_parts__``."""
     if isinstance(value, dict):
         return "table", {"names": list(value), "values": list(value.values())}
     if isinstance(value, complex):
@@ -86,8 +86,8 @@ def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "run", vars(value)
     if not any(map(is_ours, type(value).__mro__)):
         return None
-    if hasattr(value, "export_parts"):
-        return value.export_parts()
+    if hasattr(value, "__saved_parts__"):
+        return value.__saved_parts__()
     offered = [name for name, is_method in questions(value).items() if not is_method]
     if "report" in offered and set(offered) & set(_MATRICES):
         names = [name for name in offered if name in _MATRICES]
@@ -110,8 +110,8 @@ def _answer(subject: Any, question: str, arguments: dict[str, Any]) -> Any:
 
 
 def _from(module: str, name: str) -> Callable[..., Any]:
-    """The ``from_parts`` of a class, which is imported only if a file holds one."""
-    return lambda **parts: getattr(import_module(f"fastqbd.{module}"), name).from_parts(**parts)
+    """The ``__from_saved_parts__`` of a class, which is imported only if a file holds one."""
+    return lambda **parts: getattr(import_module(f"fastqbd.{module}"), name).__from_saved_parts__(**parts)
 
 
 KINDS: dict[str, Callable[..., Any]] = {

@@ -17,11 +17,11 @@ from fastqbd.levels.newton import newton
 from fastqbd.levels.piece import DoubtfulClassError, closed_vector
 from fastqbd.levels.reblocking import newton_suits, reduce_grouped
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.qbd.decay import jump_decay_exponent
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
-from fastqbd_kernels.cyclic import EPS
 
 _MOST_DOUBLINGS = 60
 

@@ -14,10 +14,10 @@ from fastqbd.distributions.marginals import totals_by_key
 from fastqbd.distributions.scaled import ldexp, scaled_sum
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.levels.rates import LevelRates
+from fastqbd.precision import HOPELESS_NOISE
 from fastqbd.report import Report
 
 _NEGLIGIBLE = 1e-30
-_HOPELESS_NOISE = 1e-2
 
 
 def normalized(
@@ -38,7 +38,7 @@ def check_noise(report: Report, tol: float) -> None:
     """Warn, or raise, if truncated blocks have left few digits."""
     noise = report.noise_floor or 0.0
     advice = f'truncated blocks may leave errors of {noise:.0e} in this law: use a smaller tol, or accuracy="entrywise"'
-    if not noise < _HOPELESS_NOISE:
+    if not noise < HOPELESS_NOISE:
         raise ConvergenceError(advice, report)
     if noise > math.sqrt(tol):
         warn_accuracy(advice)

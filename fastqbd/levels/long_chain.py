@@ -102,14 +102,14 @@ class LongLaw(StateLaw):
         vectors = np.array([self.level(level) for level in levels.flat]).reshape(*levels.shape, -1)
         return vectors if by_phase else vectors.sum(axis=-1)[()]
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The blocks of three levels, since a table of them all may not fit."""
         levels = [list(map(dense, self._rates.level(n)[:3])) for n in (0, 1, self._count - 1)]
         return "long levels", {"levels": levels, "count": self._count, "options": self._options.keywords()}
 
     @classmethod
-    def from_parts(cls, levels: list[list[Array]], count: int, options: dict[str, Any]) -> Self:
-        """The inverse of `export_parts`."""
+    def __from_saved_parts__(cls, levels: list[list[Array]], count: int, options: dict[str, Any]) -> Self:
+        """The inverse of `__saved_parts__`."""
         first, middle, last = (Level(down, local, up) for down, local, up in levels)
         require_fitting([first, middle, middle, last])
         return cls(_EqualLevels(first, middle, last, whole_number(count, "count", 3)), Options(**options))

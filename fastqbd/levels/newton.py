@@ -14,9 +14,9 @@ from fastqbd import memory
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.levels.jumps import landings
+from fastqbd.precision import EPS
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.report import Report
-from fastqbd_kernels.cyclic import EPS
 
 _MOST_STEPS = 64
 _MOST_POLISHING_STEPS = 400

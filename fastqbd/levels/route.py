@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqbd.blocks.choice import DENSE_UP_TO, Layout, choose
-from fastqbd.blocks.matrices import stored
+from fastqbd.blocks.matrices import SPARSE_SHARE, stored
 from fastqbd.errors import ModelError
 from fastqbd.levels.dense import DensePiece
 from fastqbd.levels.jumps import JumpPiece
@@ -21,7 +21,6 @@ METHODS = ("auto", "sweep")
 ENTRYWISE_UP_TO = 600
 
 _PHASES_PER_LINK = 16
-_SPARSE_SHARE = 0.05
 
 
 class Route(NamedTuple):
@@ -64,7 +63,7 @@ def choose_route(rates: LevelRates, count: int, options: Options, tail: Layout |
     level = rates.level(largest)
     if representation == "auto":
         links = np.count_nonzero(stored(level.local))
-        if links < _SPARSE_SHARE * size**2 and coupling(level.up, level.down) <= size / _PHASES_PER_LINK:
+        if links < SPARSE_SHARE * size**2 and coupling(level.up, level.down) <= size / _PHASES_PER_LINK:
             return Route(ThinPiece, "sparse")
         if stays_dense(size, options):
             return dense

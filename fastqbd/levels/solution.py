@@ -53,7 +53,7 @@ class LevelSolution:
         """The ratio of successive levels: ``pi[n + 1] = pi[n] @ R(n)``."""
         return self._settled(whole_number(n, "the level of R") + 1, "R")
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The blocks of the levels swept, which are far smaller than their matrices, and how the levels end."""
         with suppress(ModelError, ConvergenceError):
             self.G(1)  # An infinite chain then has the two truncations that show what is settled.
@@ -69,10 +69,10 @@ class LevelSolution:
         return "level solution", blocks | parts
 
     @classmethod
-    def from_parts(
+    def __from_saved_parts__(
         cls, packed: list[Array] | None, levels: Any, killing: Array | None, ending: str, options: dict[str, Any]
     ) -> Self:
-        """The inverse of `export_parts`. The levels are swept again."""
+        """The inverse of `__saved_parts__`. The levels are swept again."""
         listed = Stretch(*packed).levels() if packed else [Level(down, local, up) for down, local, up in levels]
         require_fitting(listed)
         rates = ListedRates(listed, killing)

@@ -15,7 +15,7 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.expectation import level_value
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError
 from fastqbd.levels.rates import Level, ListedRates
-from fastqbd.processes.level_qbd import LevelQBD
+from fastqbd.processes.level_qbd import LevelQBD, chain_of_rates
 from fastqbd.processes.qbd import QBD
 from fastqbd.qbd.poisson import PoissonSolution
 
@@ -40,24 +40,24 @@ class Policy:
     def __init__(self, problem: "ControlledQBD", choices: Array, values: PoissonSolution) -> None:
         self._problem, self._choices = problem, choices
         self.average, self.report = values.average, dataclasses.replace(values.report)
-        others = np.flatnonzero(choices != problem.final)
-        self.levels = problem.level_of(int(others[-1])) + 1 if len(others) else 0
+        others = np.flatnonzero(choices != problem._final)
+        self.levels = problem._level_of(int(others[-1])) + 1 if len(others) else 0
 
     def action(self, level: int) -> Array:
         """The number of the action in each phase of a level."""
         level, problem = whole_number(level, "the level"), self._problem
-        first, stop = problem.first_state(level), problem.first_state(level + 1)
-        return self._choices[first:stop].copy() if level < self.levels else np.full(stop - first, problem.final)
+        first, stop = problem._first_state(level), problem._first_state(level + 1)
+        return self._choices[first:stop].copy() if level < self.levels else np.full(stop - first, problem._final)
 
     @cached_property
     def process(self) -> LevelQBD:
         """The chain under this policy."""
         levels = []
         for n in range(max(self.levels, 2) + 1):
-            chosen, offered = self.action(n), [rates.level(n).blocks for rates in self._problem.rates]
+            chosen, offered = self.action(n), [rates.level(n).blocks for rates in self._problem._rates]
             rows = [[scale_rows(block, 1.0 * (chosen == a)) for block in blocks] for a, blocks in enumerate(offered)]
             levels.append(Level(*(sum(parts[1:], parts[0]) for parts in zip(*rows, strict=True))))
-        return LevelQBD.from_rates(ListedRates(levels), self._problem.time)
+        return chain_of_rates(ListedRates(levels), self._problem.time)
 
     def __repr__(self) -> str:
         return f"<Policy: average cost {self.average:.6g}, one action from level {self.levels:,}>"
@@ -79,15 +79,15 @@ class ControlledQBD:
             raise ModelError("actions must be a list of QBD models, one for each action")
         if not isinstance(costs, list | tuple) or len(costs) != len(actions) or not all(map(callable, costs)):
             raise ModelError(f"costs must be a list of {len(actions)} functions of the level, one for each action")
-        self.rates, self._costs, self.time = [action._level_rates() for action in actions], costs, actions[0].time
-        self._size0, self._size = self.rates[0].size(0), self.rates[0].size(1)
-        for number, (action, rates) in enumerate(zip(actions, self.rates, strict=True)):
+        self._rates, self._costs, self.time = [action._level_rates() for action in actions], costs, actions[0].time
+        self._size0, self._size = self._rates[0].size(0), self._rates[0].size(1)
+        for number, (action, rates) in enumerate(zip(actions, self._rates, strict=True)):
             if (rates.size(0), rates.size(1), action.time) != (self._size0, self._size, self.time):
                 raise ModelError(f"action {number} differs from action 0 in its phases or its kind of time")
             if rates.killing is not None:
                 raise ModelError(f"action {number} is killed, so it has no long-run cost")
         drifts = [action.drift for action in actions]
-        self.final = int(np.argmin(drifts))
+        self._final = int(np.argmin(drifts))
         if min(drifts) >= 0:
             raise UnstableError(f"no action is stable: the least drift is {min(drifts):.6g}", min(drifts))
 
@@ -96,8 +96,8 @@ class ControlledQBD:
         if not isinstance(choices, list | tuple | np.ndarray):
             raise ModelError(f"choices must be a list with an entry for each level, not {type(choices).__name__}")
         count, chosen = max(len(choices), 2), self._by_state(choices.__getitem__, len(choices))
-        if not np.isin(chosen, np.arange(len(self.rates))).all():
-            raise ModelError(f"each choice must be the number of an action, from 0 to {len(self.rates) - 1}")
+        if not np.isin(chosen, np.arange(len(self._rates))).all():
+            raise ModelError(f"each choice must be the number of an action, from 0 to {len(self._rates) - 1}")
         chosen = self._extended(chosen.astype(int), count)
         return Policy(self, chosen, self._values(chosen, count, *self._window(count)))
 
@@ -118,7 +118,7 @@ class ControlledQBD:
             better = _improved(chosen, moves, costs, np.append(values.level(0), values.level(1)))
             if (better != chosen).any():
                 chosen = better
-            elif (chosen[self.first_state(count // 2) :] == self.final).all():
+            elif (chosen[self._first_state(count // 2) :] == self._final).all():
                 policy = Policy(self, chosen, values)
                 policy.report.method, policy.report.iterations = "policy iteration", step
                 policy.report.levels, policy.report.seconds = count, time.perf_counter() - started
@@ -133,37 +133,39 @@ class ControlledQBD:
                 )
         raise ConvergenceError(f"policy iteration did not settle in {_MOST_STEPS:,} steps")
 
-    def first_state(self, level: int) -> int:
+    def _first_state(self, level: int) -> int:
         """The number of the states below a level."""
         return self._size0 + (level - 1) * self._size if level else 0
 
-    def level_of(self, state: int) -> int:
+    def _level_of(self, state: int) -> int:
         """The level of a state, when they are numbered through all the levels."""
         return 0 if state < self._size0 else 1 + (state - self._size0) // self._size
 
     def __repr__(self) -> str:
-        return f"<ControlledQBD: {len(self.rates):,} actions, {self._size:,} phases, {self.time} time>"
+        return f"<ControlledQBD: {len(self._rates):,} actions, {self._size:,} phases, {self.time} time>"
 
     def _extended(self, chosen: Array, count: int) -> Array:
-        return np.append(chosen, np.full(self.first_state(count) - len(chosen), self.final))
+        return np.append(chosen, np.full(self._first_state(count) - len(chosen), self._final))
 
     def _window(self, count: int) -> tuple[list[sp.csr_array], Array]:
         """For each action, the rates and the costs of the states of the first `count` levels."""
-        shape = self.first_state(count), self.first_state(count + 1)
-        moves = [rates.generator(count)[0] for rates in self.rates]
+        shape = self._first_state(count), self._first_state(count + 1)
+        moves = [rates.generator(count)[0] for rates in self._rates]
         for matrix in moves:
             matrix.resize(shape)
         return moves, np.array([self._by_state(cost, count) for cost in self._costs])
 
     def _by_state(self, f: Cost, count: int) -> Array:
-        values = np.empty(self.first_state(count))
+        values = np.empty(self._first_state(count))
         for n in range(count):
-            values[self.first_state(n) : self.first_state(n + 1)] = level_value(f, n, self._size if n else self._size0)
+            values[self._first_state(n) : self._first_state(n + 1)] = level_value(
+                f, n, self._size if n else self._size0
+            )
         return values
 
     def _values(self, chosen: Array, count: int, moves: list[sp.csr_array], costs: Array) -> PoissonSolution:
         """The Poisson equation of the QBD whose level 0 holds all the levels with a choice."""
-        inner, (down, local, up) = len(chosen), self.rates[self.final].level(2).blocks
+        inner, (down, local, up) = len(chosen), self._rates[self._final].level(2).blocks
         rates = sum((scale_rows(matrix, 1.0 * (chosen == a)) for a, matrix in enumerate(moves)), 0 * moves[0])
         chain = QBD(
             down=down,
@@ -174,7 +176,7 @@ class ControlledQBD:
             down1=sp.hstack([sp.csr_array((self._size, inner - self._size)), sp.csr_array(down)]),
             fill_diagonal=True,
         )
-        own, final = costs[chosen, np.arange(inner)], self._costs[self.final]
+        own, final = costs[chosen, np.arange(inner)], self._costs[self._final]
         return chain.poisson(lambda n: final(count + n - 1) if n else own, accuracy="entrywise")
 
 

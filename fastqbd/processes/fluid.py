@@ -162,7 +162,7 @@ class FluidQueue:
         ModelError : if the law is not unique.
         """
         law = self._routes.law(_options(tol, representation, accuracy, method, progress))
-        return law.export_as(
+        return law.__save_as__(
             self, "stationary", tol=tol, representation=representation, accuracy=accuracy, method=method
         )
 
@@ -206,7 +206,9 @@ class FluidQueue:
         if not law.phases() @ inflow > 0:
             raise ModelError("no fluid flows in, so there is no sojourn time")
         if bounded:
-            return law.weighted(inflow, when_full=np.minimum(inflow, outflow)).export_as(self, "sojourn_time", tol=tol)
+            return law.weighted(inflow, when_full=np.minimum(inflow, outflow)).__save_as__(
+                self, "sojourn_time", tol=tol
+            )
         if not isinstance(density, UnboundedDensity):
             return AbsorptionTime(np.zeros(1), np.zeros((1, 1)), np.ones(1), atom=1.0, report=law.report)
         return density.draining_time(self._generator, inflow, outflow, law.atom(0.0), law.report)
@@ -239,7 +241,7 @@ class FluidQueue:
         if isinstance(law, Repeatable):
             begin = [float(start[0]), StateIndex(len(self._drift)).law(start[1])]
             avoided = None if taboo is None else float(taboo)
-            law.export_as(self, "first_passage", start=begin, target=float(target), taboo=avoided)
+            law.__save_as__(self, "first_passage", start=begin, target=float(target), taboo=avoided)
         return law
 
     def rewards(self, rates: Any, *, tol: float = 1e-12, progress: bool | None = None) -> FluidRewards:
@@ -272,7 +274,7 @@ class FluidQueue:
         options = _options(tol, "dense", "auto", "auto", progress)
         return FluidSensitivity((rates, self._drift), change, self._routes.classes, options, refusal)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         speeds = dict(zip(("inflow", "outflow"), self._flows, strict=True)) if self._flows else {"drift": self._drift}
         rates = {"generator": self._generator, "boundary_generator": self._boundary, "fill_diagonal": True}

@@ -84,14 +84,7 @@ class LevelQBD(LevelChain):
         rates = search.snapshot(count or (2 if first is None else 2 * first + 128))
         if rates.repeats_from is not None:
             require_repeating(rates.level(rates.repeats_from), rates.repeats_from, rates.level)
-        return LevelQBD.from_rates(rates, time or "continuous")
-
-    @staticmethod
-    def from_rates(rates: LevelRates, time: str) -> "LevelQBD":
-        """The chain of rates that the library has checked already."""
-        chain = LevelQBD.__new__(LevelQBD)
-        chain._rates, chain._time = rates, time
-        return chain
+        return chain_of_rates(rates, time or "continuous")
 
     def solve(
         self,
@@ -106,3 +99,10 @@ class LevelQBD(LevelChain):
         """The matrices ``R(n)`` and ``G(n)``, whether or not the chain is stable. Options are as for `stationary`."""
         options = level_options(tol, representation, accuracy, method, progress)
         return LevelSolution(self._rates, options, level_limit(max_levels))
+
+
+def chain_of_rates(rates: LevelRates, time: str) -> LevelQBD:
+    """The chain of rates that the library has checked already."""
+    chain = LevelQBD.__new__(LevelQBD)
+    chain._rates, chain._time = rates, time
+    return chain

@@ -9,12 +9,14 @@ from fastqbd import memory
 from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
-from fastqbd.errors import ModelError
+from fastqbd.errors import ModelError, ResourceError
 from fastqbd.levels.rates import Level, ListedRates
 from fastqbd.levels.start import Start, checked_start
 from fastqbd.processes.gim1 import GIM1
 from fastqbd.processes.level_time import TimeQuestions
 from fastqbd.processes.mg1 import MG1
+
+_MOST_LEVELS = 10**7
 
 
 class LevelRows:
@@ -52,7 +54,9 @@ class LevelRows:
             return self.repeats_from + 4
         if levels is None:
             raise ModelError("the blocks of this infinite chain never repeat: give the number of levels to check")
-        return whole_number(levels, "levels", 2)
+        if whole_number(levels, "levels", 2) > _MOST_LEVELS:
+            raise ResourceError(f"at most {_MOST_LEVELS:,} levels can be checked, not {levels:,}")
+        return int(levels)
 
     def checked(self, levels: int | None) -> str:
         """That extent, in words."""

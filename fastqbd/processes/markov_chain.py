@@ -21,7 +21,7 @@ from fastqbd.errors import ModelError, ResourceError, UnstableError
 from fastqbd.options import checked_options
 from fastqbd.processes import rows
 from fastqbd.processes.chain_states import StateIndex
-from fastqbd.processes.level_qbd import LevelQBD
+from fastqbd.processes.level_qbd import LevelQBD, chain_of_rates
 from fastqbd.processes.state_space import StateSpace, Transitions
 
 
@@ -101,7 +101,7 @@ class MarkovChain:
             raise ModelError("the levels differ in size, so killing must be one rate for all states")
         layered = LayeredRates(rates, breadth_first_levels(rates), self._index.names)
         layered.killing = killing[:1] if killing.any() else None
-        return LevelQBD.from_rates(layered, self._time)
+        return chain_of_rates(layered, self._time)
 
     def stationary(
         self,

@@ -55,7 +55,7 @@ class MG1(SkipFree):
     ) -> None:
         super().__init__(blocks, time, fill_diagonal, killing)
         down, local, up, *further = self._blocks
-        self._repeating = repeating = Level(down, local, up, tuple(further))
+        repeating = Level(down, local, up, tuple(further))
         self._rates: ListedRates | None = None
         if self._reflects(boundary, [down]):
             ruled = with_diagonal(local + down, 0.0), *repeating.rises

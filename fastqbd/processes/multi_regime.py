@@ -97,9 +97,9 @@ class MultiRegimeFluidQueue:
         options = checked_options(tol, representation, accuracy, method, progress, METHODS)
         check_method(options)
         law = stationary(self._model, options)[0]
-        return law.export_as(self, "stationary", tol=tol, accuracy=accuracy, method=method)
+        return law.__save_as__(self, "stationary", tol=tol, accuracy=accuracy, method=method)
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         names = ("thresholds", "generators", "drifts", "boundary_generators", "boundary_drifts")
         parameters = dict(zip(names, self._model, strict=True))

@@ -17,6 +17,7 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.expectation import level_value
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ModelError
+from fastqbd.options import one_of
 from fastqbd.processes.level_rows import LevelRows
 
 Order = Literal["increasing", "convex"]
@@ -115,6 +116,7 @@ def transient_shape(chain: Any, start: Any, f: Any = None, *, levels: int | None
         if f is None or levels is None
         else min(whole_number(levels, "levels", 1), rows.count or 2**62)
     )
+    memory.require(200.0 * last * rows.size, f"Checking {last:,} levels")
     reached = range(rows.window(last - 1, last).stop)
     values = np.array([np.full(rows.size, n if f is None else level_value(f, n, rows.size), float) for n in reached])
     changes = np.empty((last, rows.size))
@@ -128,8 +130,7 @@ def transient_shape(chain: Any, start: Any, f: Any = None, *, levels: int | None
 
 
 def _depth(order: Any) -> int:
-    if order not in ("increasing", "convex"):
-        raise ModelError(f'order must be "increasing" or "convex", not {order!r}')
+    one_of(order, ("increasing", "convex"), "order")
     return 1 if order == "increasing" else 2
 
 

@@ -137,7 +137,7 @@ class StackSolution:
             values[:, *place] = beyond if level >= 0 else beyond * 0 + 1
         return self._completed(np.minimum(values, 1.0), lambda law: law.sf(levels))
 
-    def export_parts(self) -> tuple[str, dict[str, Any]]:
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""
         parameters = self._members.keywords(slice(None)) | {"tol": self._tol, "method": self._method}
         return "model", {"name": "solve_stack", "parameters": parameters}

@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import warn_if_noise
-from fastqbd.distributions.checks import EPS
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _MOST_TERMS = 4000

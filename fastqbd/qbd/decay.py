@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from fastqbd.blocks.choice import choose
-from fastqbd.blocks.matrices import row_sums, scale_rows
+from fastqbd.blocks.matrices import SPARSE_SHARE, row_sums, scale_rows
 from fastqbd.blocks.protocol import Array, Matrix, SingularBlockError
 from fastqbd.qbd.rates import Repeating
 
@@ -36,7 +36,7 @@ def jump_decay_exponent(blocks: Sequence[Matrix], occupied: Array | None = None,
     kept = np.flatnonzero(np.isfinite(dijkstra(graph, indices=np.flatnonzero(occupied), min_only=True)))
     blocks = [matrix[kept][:, kept] for matrix in blocks]
     steps, killing = np.arange(len(blocks)) + float(lowest), np.zeros(len(kept))
-    banded, stride = len(kept) > 128 and graph.nnz < 0.05 * size**2, _STRIDE / max(steps[-1], 1.0)
+    banded, stride = len(kept) > 128 and graph.nnz < SPARSE_SHARE * size**2, _STRIDE / max(steps[-1], 1.0)
     for reached in np.arange(0.0, _LARGEST, stride):
         scale = 1 / (row_sums(sum(blocks[1:], blocks[0])) + killing)
         blocks, killing = [scale_rows(matrix, scale) for matrix in blocks], killing * scale

@@ -9,8 +9,9 @@ from fastqbd.blocks.classes import closed_classes, stationary_vector
 from fastqbd.blocks.matrices import row_sums
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.errors import warn_accuracy
+from fastqbd.precision import EPS, allowed_error
 from fastqbd.qbd.rates import Repeating
-from fastqbd_kernels.cyclic import EPS, mean_drift
+from fastqbd_kernels.cyclic import mean_drift
 
 
 class PhaseClass(NamedTuple):
@@ -52,7 +53,7 @@ def warn_if_escape_is_sensitive(escape: float, drift: float, traffic: float, tol
 
     Some phases then climb about that many times higher before they come down, and each level adds its rounding.
     """
-    if (error := EPS * escape * traffic / drift) > 1e3 * max(tol, EPS):
+    if (error := EPS * escape * traffic / drift) > allowed_error(tol):
         warn_accuracy(
             "some phases climb very far, and the mean drift is almost 0, so rounding the rates can change their "
             f"chances of coming back by {error:.0e} of themselves"

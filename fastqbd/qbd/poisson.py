@@ -12,12 +12,10 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.expectation import MAX_LEVELS, level_value
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ConvergenceError, warn_accuracy
+from fastqbd.precision import DIGITS_TO_SPARE, EPS
 from fastqbd.qbd.boundary import LevelZero
 from fastqbd.qbd.factors import Factors
 from fastqbd.qbd.rates import Boundary
-from fastqbd_kernels.cyclic import EPS
-
-_DIGITS_TO_SPARE = 1e3
 
 
 class PoissonSolution:
@@ -64,7 +62,7 @@ class PoissonSolution:
         # The sources cancel on average, so their rounding errors last as long as the phases take to mix.
         error = max(EPS, factors.layout.threshold) * float(pinned.solve(np.ones(size0)).max())
         self.report = dataclasses.replace(law.report, accuracy="normwise", noise_floor=error)
-        if error > _DIGITS_TO_SPARE * 10 * max(tol, EPS):
+        if error > DIGITS_TO_SPARE * 10 * max(tol, EPS):
             warn_accuracy(f"the phases mix so slowly that the relative values may have a relative error of {error:.0e}")
 
     def level(self, n: int) -> Array:

@@ -12,6 +12,7 @@ from fastqbd.blocks.matrices import row_sums, scale_rows
 from fastqbd.blocks.protocol import Array, Block, SingularBlockError
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.options import Options
+from fastqbd.precision import DIGITS_TO_SPARE, EPS
 from fastqbd.progress import Progress
 from fastqbd.qbd import reduction
 from fastqbd.qbd.drift import PhaseClass, is_barely_transient, warn_if_escape_is_sensitive
@@ -23,8 +24,6 @@ from fastqbd_kernels import cyclic, entries
 
 METHODS = ("auto", "cyclic", "shifted", "logarithmic")
 LARGEST_FUSED = 128
-
-_DIGITS_TO_SPARE = 1e3
 
 
 def reduce(rates: Repeating, options: Options, classes: Callable[[], list[PhaseClass]]) -> Factors:
@@ -73,7 +72,7 @@ class _Reduction(Factors):
         self._recurrent = rates.killing is None and ((falls > rises).all() or classes()[0].drift <= 0)
         self._classes = [] if self._recurrent else classes()
         self._options = options
-        self._target = max(options.tol * 1e-3, cyclic.EPS, self.layout.threshold)
+        self._target = max(options.tol * 1e-3, EPS, self.layout.threshold)
         if not self._try_shift():
             self._run_plain()
         del self._chain
@@ -112,7 +111,7 @@ class _Reduction(Factors):
                     self.report,
                 )
             return False
-        return (forced or options.accuracy == "normwise") and error <= _DIGITS_TO_SPARE * options.tol
+        return (forced or options.accuracy == "normwise") and error <= DIGITS_TO_SPARE * options.tol
 
     def _run_plain(self) -> None:
         method = "logarithmic" if self._options.method == "logarithmic" else "cyclic"
@@ -125,7 +124,7 @@ class _Reduction(Factors):
             raise ConvergenceError(
                 f"{method} reduction did not converge in {self.report.iterations} steps", self.report
             )
-        if not self.report.residual <= max(_DIGITS_TO_SPARE * self._target, self._options.tol):
+        if not self.report.residual <= max(DIGITS_TO_SPARE * self._target, self._options.tol):
             raise ConvergenceError(
                 f"{method} reduction ended with a residual of {self.report.residual:.1e}. "
                 'Use representation="dense", which truncates nothing.',
@@ -136,7 +135,7 @@ class _Reduction(Factors):
             # Excursions reach 2**steps levels, and errors in the phases diffuse along them.
             spread = max(2.0 ** (self.report.iterations / 2 - 2), 1.0)
             self.report.accuracy, self.report.noise_floor = "normwise", noise * spread
-            if noise > _DIGITS_TO_SPARE * 10 * self._target:
+            if noise > DIGITS_TO_SPARE * 10 * self._target:
                 warn_accuracy(
                     f"the phases move so much faster than the level that truncation may leave errors of {noise:.0e} "
                     'in G. Use a smaller tol, or representation="dense".'

@@ -14,6 +14,7 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.errors import ConvergenceError, UnstableError, warn_accuracy
 from fastqbd.options import Options
+from fastqbd.precision import EPS, HOPELESS_NOISE, LARGEST_DENSE_RETRY, allowed_error
 from fastqbd.qbd.boundary import LevelZero, is_large_and_sparse, phases_ignore_boundary, pinned_law, two_level_law
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors, FusedFactors
@@ -22,11 +23,7 @@ from fastqbd.qbd.ratio import ExplicitRatio, FactoredRatio
 from fastqbd.qbd.solver import LARGEST_FUSED
 from fastqbd.report import Report
 from fastqbd_kernels import geometric
-from fastqbd_kernels.cyclic import EPS
 
-_DIGITS_TO_SPARE = 1e3
-_HOPELESS_NOISE = 1e-2
-_LARGEST_DENSE_RETRY = 2048
 _NO_EXPONENT = np.zeros(1)
 
 
@@ -71,14 +68,14 @@ def stationary(
     if law is not None and noise <= math.sqrt(options.tol):
         return law
     retry = options._replace(representation="dense", accuracy="entrywise", method="cyclic")
-    if options.representation == "auto" and max(rates.size, boundary.local0.shape[0]) <= _LARGEST_DENSE_RETRY:
+    if options.representation == "auto" and max(rates.size, boundary.local0.shape[0]) <= LARGEST_DENSE_RETRY:
         return stationary(rates, boundary, retry, solve, classes)
     trouble = (
         f"the stationary law is ill-conditioned: {factors.report.representation} blocks may leave errors of "
         f"{min(noise, 1):.0e} in it. Some phases are slow to reach others, or never do. "
         'Ask for accuracy="entrywise", which is immune to this.'
     )
-    if law is None or not noise < _HOPELESS_NOISE:
+    if law is None or not noise < HOPELESS_NOISE:
         raise ConvergenceError(trouble, factors.report)
     warn_accuracy(trouble)
     return law
@@ -95,7 +92,7 @@ def fused_law(
 
 def warn_if_nearly_null(condition: float, tol: float) -> None:
     """Warn if the relative error ``eps * condition``, which no method can avoid, costs many digits of `tol`."""
-    if EPS * condition > _DIGITS_TO_SPARE * max(tol, EPS):
+    if EPS * condition > allowed_error(tol):
         warn_accuracy(
             f"the queue is so close to unstable that rounding leaves a relative error near {EPS * condition:.0e} "
             "in its stationary law"

@@ -110,6 +110,7 @@ def test_hysteresis_matches_the_whole_chain(thresholds):
     joint, modes = np.zeros((capacity + 1, 3)), states[:, 1]
     np.add.at(joint, (states[:, 0], modes), law)
     assert_allclose(model.joint(), joint, rtol=1e-12)
+    assert_allclose(model.mode_probabilities(), np.bincount(modes, law), rtol=1e-12)
     for kind in range(2):
         offered = law * MARKED.D[kind + 1].sum(axis=1)[states[:, 2]]
         assert_allclose(model.loss_probability(kind), offered[modes >= 2 - kind].sum() / offered.sum(), rtol=1e-12)

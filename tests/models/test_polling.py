@@ -62,7 +62,7 @@ def test_symmetric_patient_queues_have_takagis_mean_wait(limit):
     queue = PollingQueue(
         arrival_rates=[rate] * 2, service=[law] * 2, switchover=[4, 4], limits=[limit] * 2, capacities=[16, 16]
     )
-    load, cycle, variance = queue.load, 0.5, 0.125
+    load, cycle, variance = queue.load(), 0.5, 0.125
     if limit == 1:
         expected = (2 * rate * law.moment(2) + cycle * (1 + load / 2) + rate * variance) / (
             2 * (1 - load - rate * cycle)

@@ -23,7 +23,7 @@ def both(premium):
 def test_cramer_lundberg_and_certain_ruin():
     for model in both(2.0):
         assert_allclose(model.ruin_probability(RESERVES), 0.5 * np.exp(-RESERVES / 2), rtol=1e-11)
-        assert_allclose(model.load, 0.5)
+        assert_allclose(model.load(), 0.5)
     for model in (*both(1.0), *both(0.5)):
         assert model.ruin_probability(50) == 1
     assert next(both(0.5)).parisian_ruin_probability(5, 1.0) == 1
@@ -110,7 +110,7 @@ def test_bad_reserves():
 
 def test_a_tiny_load_keeps_its_digits():
     for model in both(1e12):
-        assert_allclose(model.load, 1e-12, rtol=1e-13)
+        assert_allclose(model.load(), 1e-12, rtol=1e-13)
 
 
 def test_a_phase_with_no_premium_and_no_claims_only_passes_time():

@@ -47,7 +47,7 @@ def test_a_service_that_is_not_phase_type_has_the_transform_of_pollaczek_and_khi
     w = 2 * math.pi  # The density is a multiple of exp(-t) (1 - cos(w t)).
     service = fq.ME([1, 0, 0], [[0, -1 - w * w, 1 + w * w], [3, 2, -6], [2, 2, -5]])
     queue, s = SemiMarkovQueue(arrivals=0.7, service=service), np.array([0.3, 2 + 5j])
-    expected = (1 - queue.load) * s / (s - 0.7 * (1 - service.laplace(s)))
+    expected = (1 - queue.load()) * s / (s - 0.7 * (1 - service.laplace(s)))
     assert_allclose(queue.waiting_time().laplace(s), expected, rtol=1e-10)
     assert_allclose(queue.sojourn_time().laplace(s), expected * service.laplace(s), rtol=1e-10)
     assert queue.process is None

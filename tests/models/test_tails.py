@@ -167,7 +167,7 @@ def test_single_arrivals_reach_the_product_form_within_the_default_error():
 def test_the_lower_bound_is_exact_for_jackson_networks(arrivals, services, routing):
     network = models.GeneralizedJacksonNetwork(arrivals=arrivals, service=services, routing=routing)
     flows = np.linalg.solve(np.eye(len(routing)) - np.transpose(routing), [rate or 0 for rate in arrivals])
-    assert_allclose(network.loads, flows / services, rtol=1e-13)
+    assert_allclose(network.loads(), flows / services, rtol=1e-13)
     for direction in [*np.eye(len(routing)), np.arange(len(routing)) + 1.0]:
         lower, upper = network.decay_bounds(direction=direction)
         assert_allclose(lower, -direction @ np.log(flows / services), rtol=1e-6)
@@ -234,7 +234,7 @@ def test_the_joint_tail_of_a_long_first_queue_has_the_product_form():
 
 def test_one_overloaded_demand_leaves_the_other_its_answer():
     fork = models.TwoDemandQueue(arrivals=1, service_rates=(1, 2))
-    assert fork.load == 1
+    assert fork.load() == 1
     assert_allclose(fork.queue_length(1).mean(), 1)
     with pytest.raises(fq.UnstableError, match="node 0"):
         fork.queue_length(0)

@@ -74,6 +74,10 @@ def solve_qbd(trial, size, style):
             trial.check("G", lambda s=solution: np.asarray(s.G), exact.G, solution)
             if solution.report.accuracy == "entrywise" and exact.R.max() < 1e100:
                 trial.check("R", lambda s=solution: np.asarray(s.R), exact.R)
+        if solution and size < 10 and not attempt and (mirror := ExtendedQBD(up, local, down, killing or 0.0)).settled:
+            trial.check("G_hat", lambda s=solution: s.G_hat, mirror.G)
+            if mirror.R.max() < 1e100:
+                trial.check("R_hat", lambda s=solution: s.R_hat, mirror.R)
         if law := trial.run(lambda options=options: queue.stationary(**options)):
             check_law(trial, law, best) if stable else trial.fail("there is no unique stationary law")
     if stable and size < 30 and exact.error < 1e-10:

@@ -19,9 +19,9 @@ from fastqbd.levels.passage.totals import SideSolver
 from fastqbd.levels.transient.evolution import AFFORDABLE, WORTH_A_SMALL_VALUE, entrywise_costs
 from fastqbd.levels.window import Timeline
 from fastqbd.options import Options
+from fastqbd.precision import ENOUGH_DIGITS
 
 _MOST_STATES = 2**22
-_ENOUGH_DIGITS = 1e6
 _SHARP = 20.0
 _INVERSION_COST = 4e3
 """For one time, in the units of `entrywise_costs`, over the cube of the number of phases."""
@@ -54,7 +54,7 @@ class Curves:
         for k in np.flatnonzero(waiting):
             values[k], noises[k] = self._inverted(question, float(x[k]), by_phase)
         if options.method == options.accuracy == "auto" and waiting.any():
-            waiting &= values.reshape(len(x), -1).sum(axis=1) < _ENOUGH_DIGITS * noises
+            waiting &= values.reshape(len(x), -1).sum(axis=1) < ENOUGH_DIGITS * noises
             doubtful = waiting.copy()
             self._fill(question, x, values, waiting, WORTH_A_SMALL_VALUE)
             noises[doubtful & ~waiting] = 0.0

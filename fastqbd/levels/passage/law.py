@@ -23,9 +23,8 @@ from fastqbd.levels.passage.totals import SideSolver
 from fastqbd.levels.start import Start
 from fastqbd.levels.window import Timeline
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.report import Report
-
-_EPS = float(np.finfo(float).eps)
 
 
 class PassageTime(ContinuousDistribution):
@@ -134,7 +133,7 @@ class PassageTime(ContinuousDistribution):
             times[slice(*side.bounds)] = side.time_in_levels()
         return times
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         """It cannot be saved, since it is worked out as it is asked."""
         return
 
@@ -193,8 +192,8 @@ class PassageTime(ContinuousDistribution):
 
     def _variance(self) -> tuple[float, int]:
         value, exponent = super()._variance()
-        if 0 < self._moment(2)[0] < math.inf and value < _EPS / (1e3 * self._options.tol):
-            error = 4 * _EPS / max(value, _EPS)
+        if 0 < self._moment(2)[0] < math.inf and value < EPS / (1e3 * self._options.tol):
+            error = 4 * EPS / max(value, EPS)
             warn_accuracy(
                 f"the variance is so small beside the squared mean that its relative error is near {error:.0e}"
             )

@@ -25,13 +25,13 @@ from fastqbd.levels.passage.side import Side
 from fastqbd.levels.rates import ListedRates
 from fastqbd.levels.window import Timeline
 from fastqbd.options import Options
+from fastqbd.precision import EPS, allowed_error
 from fastqbd.qbd.drift import is_barely_transient, warn_if_escape_is_sensitive
 
 _FEW_LEVELS = 128
 _LARGEST_DENSE = 512
 _SMALL_CHAIN = 2**18
 _NULL_PROBE = 2**34
-_EPS = float(np.finfo(float).eps)
 
 
 class Totals(NamedTuple):
@@ -210,7 +210,7 @@ class SideSolver:
             if (found := attempt(cut)) is None or not cut.cut:
                 return
             change, last, depth = math.inf if last is None else _change(last, found), found, 2 * depth
-            if change <= max(tol, 1e3 * _EPS):
+            if change <= max(tol, 1e3 * EPS):
                 return
             if change < math.inf and not side.timeline.allows(
                 side.start.high, side.start.high + depth, self._max_levels
@@ -225,7 +225,7 @@ class SideSolver:
     def _warn_if_sensitive(self, side: Side) -> None:
         """An error of eps in the load builds up over the levels that the chain crosses with no drift to help it."""
         length = math.inf if side.far is None else side.bounds[1] - side.bounds[0]
-        allowed = 1e3 * max(self._options.tol, _EPS) / _EPS
+        allowed = allowed_error(self._options.tol) / EPS
         if side.rates.repeats_from is None or length < allowed:
             return
         _, _, drift, traffic = side.classes[-1 if side.upward else 0]
@@ -233,7 +233,7 @@ class SideSolver:
         length = min(length, traffic / abs(drift)) if helped and drift else length
         if allowed < length < math.inf:
             warn_accuracy(
-                f"rounding the rates can change the moments of this passage by {_EPS * length:.0e} of themselves"
+                f"rounding the rates can change the moments of this passage by {EPS * length:.0e} of themselves"
             )
 
 

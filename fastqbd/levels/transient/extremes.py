@@ -83,7 +83,7 @@ class RunningExtreme(Distribution):
         warn_if_noise(vector, split.table[self._index, NOISE] + records.question.start.noise, "joint")
         return vector
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         """It cannot be saved, since it is worked out as it is asked."""
         return
 

@@ -17,9 +17,9 @@ from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.levels.law import StateLaw
 from fastqbd.levels.transient.evolution import WORTH_A_SMALL_VALUE
 from fastqbd.levels.transient.truncation import MARGIN, UNDERFLOW, Question, Snapshot, snapshots
+from fastqbd.precision import ENOUGH_DIGITS
 
 _FIRST_ESCAPE = 1e-22
-_ENOUGH_DIGITS = 1e6
 
 
 def transient_laws(question: Question, times: Array) -> list["TransientLaw"]:
@@ -56,8 +56,8 @@ class TransientLaw(StateLaw):
         """Not defined for a transient law."""
         raise ModelError("only a stationary law has a decay ratio")
 
-    def export_parts(self) -> tuple[str, dict[str, Any]] | None:
-        found = super().export_parts()
+    def __saved_parts__(self) -> tuple[str, dict[str, Any]] | None:
+        found = super().__saved_parts__()
         assert found is not None
         return found[0], found[1] | {"log_rest": math.log(self._escaped) if self._escaped else -math.inf}
 
@@ -84,7 +84,7 @@ class TransientLaw(StateLaw):
         options, depth = question.options, snapshot.depth
         if snapshot.report.method == "inversion":
             free = options.method == options.accuracy == "auto" and snapshot.entrywise_cost < WORTH_A_SMALL_VALUE
-            if not free or answer > _ENOUGH_DIGITS * (self.report.noise_floor or 0.0):
+            if not free or answer > ENOUGH_DIGITS * (self.report.noise_floor or 0.0):
                 return True
             question = question._replace(options=options._replace(accuracy="entrywise"))
         elif snapshot.escaped <= UNDERFLOW or self._escaped <= options.tol * MARGIN * answer:
@@ -169,7 +169,7 @@ class KilledLaw(TransientLaw):
         levels = self._levels(n)
         return self._answer(self._above(levels, False), "logsf", levels, self._inside(levels), log=True)
 
-    def export_parts(self) -> None:
+    def __saved_parts__(self) -> None:
         return None
 
     def _above(self, levels: Array, by_phase: bool) -> Scaled:

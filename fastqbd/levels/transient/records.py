@@ -14,11 +14,11 @@ from fastqbd.levels.transient.transforms import record_transform
 from fastqbd.levels.transient.truncation import MARGIN, UNDERFLOW, Question
 from fastqbd.levels.window import Window
 from fastqbd.options import Options
+from fastqbd.precision import ENOUGH_DIGITS
 from fastqbd.report import Report
 
 SHORT, AT, BEYOND, _ESCAPED, NOISE = range(5)
 
-_ENOUGH_DIGITS = 1e6
 _SETUP_COST = 4e5
 _NEAR = 64
 
@@ -53,7 +53,7 @@ class Records:
             answer = float(row[list(parts)].sum() if level is None else self.joint(split, index, level).sum())
             if row[_ESCAPED] > max(options.tol * MARGIN * answer, UNDERFLOW, row[NOISE]):
                 self._depth = self.question.deeper(self._depth, row[_ESCAPED], self.times[index])
-            elif answer < _ENOUGH_DIGITS * row[NOISE] and self._may_choose(options, split.cost):
+            elif answer < ENOUGH_DIGITS * row[NOISE] and self._may_choose(options, split.cost):
                 options = options._replace(accuracy="entrywise")
             else:
                 return split

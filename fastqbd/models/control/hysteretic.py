@@ -23,7 +23,7 @@ from fastqbd.errors import ConvergenceError, ModelError
 from fastqbd.levels.rates import Level, LevelRates
 from fastqbd.models.queues.parameters import as_service, class_number
 from fastqbd.options import one_of
-from fastqbd.processes.level_qbd import LevelQBD
+from fastqbd.processes.level_qbd import chain_of_rates
 
 _MODES = "normal", "overload", "blocking"
 _NORMAL, _OVERLOAD, _BLOCKING = range(3)
@@ -65,7 +65,7 @@ class HystereticQueue:
         levels: list[Level] = []
         for n in range(self.capacity + 1):
             levels.append(self._level(n) if n in changes else levels[-1])
-        self.process = LevelQBD.from_rates(_FiniteRates(levels), "continuous")
+        self.process = chain_of_rates(_FiniteRates(levels), "continuous")
 
     def queue_length(self) -> LevelDistribution:
         """The stationary number of customers."""

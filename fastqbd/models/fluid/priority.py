@@ -8,7 +8,7 @@ import numpy as np
 from fastqbd.blocks.matrices import as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.absorption import AbsorptionTime
-from fastqbd.distributions.checks import EPS, nonnegative_vector, positive_number
+from fastqbd.distributions.checks import nonnegative_vector, positive_number
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.errors import ModelError
@@ -21,6 +21,7 @@ from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.models.fluid.parameters import dense_generator, phase_law
 from fastqbd.models.queues.parameters import class_number, listed, require_stable
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 from fastqbd.processes.fluid import FluidQueue
 
 
@@ -36,7 +37,7 @@ class FluidPriorityQueue:
 
     Attributes
     ----------
-    arrival_rates, load : the mean inflow of each class, and their sum over the service rate.
+    arrival_rates : the mean inflow of each class.
 
     References
     ----------
@@ -60,9 +61,12 @@ class FluidPriorityQueue:
         if len(set(self.priorities.tolist())) < len(flows):
             raise ModelError("priorities must all differ: add up the inflows of classes that share one")
         self.arrival_rates = self._inflows @ phase_law(self._generator)
-        self.load = float(self.arrival_rates.sum() / self.service_rate)
         self._laws: dict[int, tuple[FluidDistribution, Any]] = {}
         self._drops: dict[int, tuple[Linearised, Array]] = {}
+
+    def load(self) -> float:
+        """The mean inflow of all classes over the service rate."""
+        return float(self.arrival_rates.sum() / self.service_rate)
 
     @cached_property
     def process(self) -> FluidQueue:
@@ -98,7 +102,7 @@ class FluidPriorityQueue:
 
     def __repr__(self) -> str:
         count, size = self._inflows.shape
-        return f"<FluidPriorityQueue: {count:,} classes, {size:,} phases, load {self.load:.6g}>"
+        return f"<FluidPriorityQueue: {count:,} classes, {size:,} phases, load {self.load():.6g}>"
 
     def _flowing(self, customer_class: Any) -> int:
         if not self.arrival_rates[k := class_number(customer_class, len(self._inflows))]:

@@ -57,7 +57,6 @@ class TandemFluidQueue:
             raise ModelError("no phase that recurs has a positive drift, so both buffers stay empty")
         self.process = buffer.queue()
 
-    @property
     def second_load(self) -> float:
         """The mean rise of Y over its mean fall. It must be below 1."""
         return self._flows[0] / self._flows[1]
@@ -113,7 +112,7 @@ class TandemFluidQueue:
 
     @cached_property
     def _solution(self) -> Tandem:
-        require_stable(self.second_load, "the second buffer")
+        require_stable(self.second_load(), "the second buffer")
         rise, fall = self._flows
         return Tandem(self._buffer.generator, self._buffer.drift, self._rise, self._fall, rise - fall)
 

@@ -55,7 +55,6 @@ class BulkServiceQueue:
         self._width = max(self.capacity, len(self._sizes) - 1)
         self.process = QBD(**self._blocks(), fill_diagonal=True)
 
-    @property
     def load(self) -> float:
         """The rate of customers over that at which full batches would serve them."""
         return self._throughput * self.service.mean() / self.capacity
@@ -92,7 +91,7 @@ class BulkServiceQueue:
         return FirstExcess(marks=self._sizes, threshold=self.quorum, initial=waiting, gaps=self.arrival_rate)
 
     def __repr__(self) -> str:
-        return f"<BulkServiceQueue: batches of {self.quorum:,} to {self.capacity:,}, load {self.load:.6g}>"
+        return f"<BulkServiceQueue: batches of {self.quorum:,} to {self.capacity:,}, load {self.load():.6g}>"
 
     def _blocks(self) -> dict[str, Any]:
         """Cut from the rates among the idle states and those of the first three levels."""
@@ -126,7 +125,7 @@ class BulkServiceQueue:
         try:
             return self.process.stationary(accuracy="entrywise")
         except UnstableError as error:
-            raise UnstableError(f"the queue grows without bound: its load is {self.load:.6g}", error.drift) from None
+            raise UnstableError(f"the queue grows without bound: its load is {self.load():.6g}", error.drift) from None
 
     @cached_property
     def _states(self) -> tuple[Array, Array, float]:

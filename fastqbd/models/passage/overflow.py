@@ -68,7 +68,6 @@ class ManyServerOverflow:
             self.servers, self._capacity = 2, float(slow + fast)
         self.process = LevelQBD(**blocks, homogeneous_from=first, fill_diagonal=True)
 
-    @property
     def load(self) -> float:
         """The arrival rate over the mean rate of service when all the servers are busy."""
         return self.arrivals.rate / self._capacity if self._capacity else np.inf
@@ -90,9 +89,9 @@ class ManyServerOverflow:
 
     def limit_law(self, level: int, start: Any = 0) -> PH:
         """The exponential law that the time to reach a high level approaches, at a load below 1."""
-        if self.load >= 1:
+        if self.load() >= 1:
             raise UnstableError(
-                f"at load {self.load:.6g} overflow is not rare, so its time is not nearly exponential",
+                f"at load {self.load():.6g} overflow is not rare, so its time is not nearly exponential",
                 self.arrivals.rate - self._capacity,
             )
         if not (mean := self.overflow_time(level, start).mean()):
@@ -101,7 +100,7 @@ class ManyServerOverflow:
 
     def __repr__(self) -> str:
         rate = self.arrivals.rate
-        return f"<ManyServerOverflow: {self.servers:,} servers, arrival rate {rate:.6g}, load {self.load:.6g}>"
+        return f"<ManyServerOverflow: {self.servers:,} servers, arrival rate {rate:.6g}, load {self.load():.6g}>"
 
 
 def _unequal_blocks(hidden: Array, arriving: Array, slow: float, fast: float) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.sampling import Seed, generator
 from fastqbd.errors import ModelError
+from fastqbd.precision import EPS
 
 
 class PhysiologicalAging:
@@ -62,7 +63,7 @@ class PhysiologicalAging:
         deaths = checks.nonnegative_vector(mortality, "mortality")
         size = len(deaths)
         stay, natural = (checks.nonnegative_vector(v, name, size) for name, v in (("stay", stay), ("natural", natural)))
-        if (wrong := (deaths > 1) | (stay + natural > 1 + checks.EPS)).any():
+        if (wrong := (deaths > 1) | (stay + natural > 1 + EPS)).any():
             raise ModelError(f"at age {wrong.argmax()}, mortality or the sum of stay and natural is above 1")
         memory.require(40.0 * size**2, f"A model of {size:,} ages")
         jumps = np.triu(size + 1.0 + np.arange(size)[:, None] - np.arange(size), 2)

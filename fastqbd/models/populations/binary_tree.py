@@ -24,6 +24,7 @@ from fastqbd.distributions.sampling import Seed, generator
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError
 from fastqbd.options import flag
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 DIED, UNKNOWN = -1, -2
@@ -66,7 +67,7 @@ class MarkovianBinaryTree:
         hidden = dense(checks.square_matrix(D0, "D0"))
         births = dense(checks.square_matrix(D1, "D1", len(hidden)))
         deaths = -(hidden + births).sum(axis=1)
-        deaths[np.abs(deaths) <= -4 * checks.EPS * hidden.diagonal()] = 0
+        deaths[np.abs(deaths) <= -4 * EPS * hidden.diagonal()] = 0
         if deaths.min() < 0:
             raise ModelError(f"row {deaths.argmin()} of D0 + D1 sums to {-deaths.min():.12g}, which is above 0")
         return cls(aging_rates=with_diagonal(hidden, 0.0), birth_rates=births, death_rates=deaths, initial=initial)

@@ -12,7 +12,7 @@ from fastqbd.blocks.matrices import as_array, dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.arrivals import as_map
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import EPS, positive_number
+from fastqbd.distributions.checks import positive_number
 from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.density import DensityLaw
 from fastqbd.distributions.fluid import FluidDistribution
@@ -26,6 +26,7 @@ from fastqbd.models.queues.outcomes import OUTCOMES, Outcome
 from fastqbd.models.queues.parameters import as_service
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.options import one_of
+from fastqbd.precision import EPS
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.multi_regime import MultiRegimeFluidQueue
 
@@ -55,7 +56,6 @@ class ImpatientQueue:
         self._rising = self.arrivals.order * pool.size(self.servers)
         require_room(2, 2 * self._rising)
 
-    @property
     def load(self) -> float:
         """The work offered to each server in a unit of time."""
         return self.arrivals.rate * self.service.mean() / self.servers
@@ -116,7 +116,7 @@ class ImpatientQueue:
 
     def utilization(self) -> float:
         """The share of time that a server is busy."""
-        return min(self.load * self._served, 1.0)
+        return min(self.load() * self._served, 1.0)
 
     def queue_length(self) -> LevelDistribution:
         """The number in the system, over time.
@@ -139,7 +139,8 @@ class ImpatientQueue:
     def __repr__(self) -> str:
         return (
             f"<ImpatientQueue: arrival rate {self.arrivals.rate:.6g}, mean service {self.service.mean():.6g}, "
-            f"{self.servers:,} server{'s' * (self.servers > 1)}, patience {self.patience_time:g}, load {self.load:.6g}>"
+            f"{self.servers:,} server{'s' * (self.servers > 1)}, patience {self.patience_time:g}, "
+            f"load {self.load():.6g}>"
         )
 
     @cached_property

@@ -69,7 +69,6 @@ class MulticlassQueue:
         self._workloads: dict[Classes, Workload] = {}
         self._levels: dict[int, tuple[Amount, Workload]] = {}
 
-    @property
     def load(self) -> float:
         """The work that all classes bring in a unit of time."""
         return float(self._loads.sum())
@@ -114,7 +113,7 @@ class MulticlassQueue:
 
     def __repr__(self) -> str:
         loads = np.array2string(self._loads, precision=6, threshold=8, separator=", ")
-        return f"<MulticlassQueue: {len(self._all)} classes, {self.discipline}, loads {loads}, load {self.load:.6g}>"
+        return f"<MulticlassQueue: {len(self._all)} classes, {self.discipline}, loads {loads}, load {self.load():.6g}>"
 
     def _above(self, c: int) -> Classes:
         return tuple(np.flatnonzero(self.priorities > self.priorities[c]).tolist())

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import EPS, positive_number
+from fastqbd.distributions.checks import positive_number
 from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.errors import ModelError, UnstableError
+from fastqbd.precision import EPS
 
 CRITICAL_LOAD = 1 - 16 * EPS
 """From here on, rounding cannot tell a load from 1."""

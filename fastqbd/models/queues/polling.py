@@ -78,7 +78,6 @@ class PollingQueue:
         memory.require(800.0 * math.prod(self._shape) + 64.0 * phases**2, f"A polling chain of shape {self._shape}")
         self._visits = [_Visit(self.service, self.switchover, self.limits, c) for c in (0, 1)]
 
-    @property
     def load(self) -> float:
         """The work offered in a unit of time, without the switchovers."""
         return sum(rate * law.mean() for rate, law in zip(self.arrival_rates, self.service, strict=True))
@@ -145,7 +144,7 @@ class PollingQueue:
 
     def __repr__(self) -> str:
         limits = tuple(limit or math.inf for limit in self.limits)
-        return f"<PollingQueue: limits {limits}, {math.prod(self._shape):,} states, load {self.load:.6g}>"
+        return f"<PollingQueue: limits {limits}, {math.prod(self._shape):,} states, load {self.load():.6g}>"
 
     def _room(self, c: int) -> int:
         """The capacity, or a cut: even with no service, the number waiting would be only Poisson."""

@@ -105,7 +105,6 @@ class Queue:
         else:
             self.process = LevelMG1(block=blocks.block, max_jump=blocks.largest_batch, fill_diagonal=True, **extent)
 
-    @property
     def load(self) -> float:
         """The work offered to each server in a unit of time."""
         return self.arrivals.rate * self._mean_service / self.servers
@@ -166,7 +165,7 @@ class Queue:
         """The share of time that a server is busy."""
         if not self._always_stable:
             self._require_stable()
-            return self.load
+            return self.load()
         return float(self._law(options).sf(np.arange(self.servers)).mean())
 
     def __repr__(self) -> str:
@@ -174,14 +173,14 @@ class Queue:
         room += f", mean patience {1 / self.patience:.6g}" if self.patience else ""
         return (
             f"<Queue: arrival rate {self.arrivals.rate:.6g}, mean service {self._mean_service:.6g}, "
-            f"{self.servers:,} server{'s' * (self.servers > 1)}, {room}, load {self.load:.6g}>"
+            f"{self.servers:,} server{'s' * (self.servers > 1)}, {room}, load {self.load():.6g}>"
         )
 
     def _require_stable(self) -> None:
-        if not self._always_stable and self.load >= CRITICAL_LOAD:
+        if not self._always_stable and self.load() >= CRITICAL_LOAD:
             rate, most = self.arrivals.rate, self.servers / self._mean_service
             raise UnstableError(
-                f"the queue grows without bound: its load is {self.load:.6g}, since customers arrive at rate "
+                f"the queue grows without bound: its load is {self.load():.6g}, since customers arrive at rate "
                 f"{rate:.6g} and the servers can pass {most:.6g}. Add servers, or give it a capacity.",
                 rate - most,
             )
@@ -195,7 +194,7 @@ class Queue:
             except UnstableError:
                 if not self._endless:
                     raise
-                waiting = self.arrivals.rate * (1 - 1 / self.load) / self.patience
+                waiting = self.arrivals.rate * (1 - 1 / self.load()) / self.patience
                 raise ConvergenceError(
                     f"the queue is stable, but about {waiting:.3g} customers wait, which is past the limit on levels. "
                     "Check that patience is a rate, raise max_levels, or give a capacity."

@@ -32,7 +32,6 @@ class SemiMarkovQueue:
     def __init__(self, *, arrivals: Any, service: Any) -> None:
         self.arrivals, self.service = as_markov_renewal(arrivals, "arrivals"), as_markov_renewal(service, "service")
 
-    @property
     def load(self) -> float:
         """The mean service over the mean gap."""
         return self.arrivals.rate / self.service.rate
@@ -60,7 +59,7 @@ class SemiMarkovQueue:
     def __repr__(self) -> str:
         return (
             f"<SemiMarkovQueue: arrival rate {self.arrivals.rate:.6g} ({len(self.arrivals.V):,} states), mean service "
-            f"{1 / self.service.rate:.6g} ({len(self.service.V):,} states), load {self.load:.6g}>"
+            f"{1 / self.service.rate:.6g} ({len(self.service.V):,} states), load {self.load():.6g}>"
         )
 
     @cached_property
@@ -69,7 +68,7 @@ class SemiMarkovQueue:
 
     def _time(self, with_service: bool, method: str, tol: float) -> ContinuousDistribution:
         options = checked_options(tol, "dense", "auto", method, None, METHODS)
-        require_stable(self.load, "the queue")
+        require_stable(self.load(), "the queue")
         if method == "doubling" and self._engine.signed:
             raise ModelError('doubling needs the rates of Markov chains: for entries of any sign use method="schur"')
         solve = self._engine.by_schur if method == "schur" or self._engine.signed else self._engine.by_doubling

@@ -51,7 +51,6 @@ class MarkovAdditiveRisk:
         start = law if initial is None else checks.probability_vector(initial, "initial", len(law))
         self._start = np.pad(start, (0, len(self.process.path.drift) - len(law)))
 
-    @property
     def load(self) -> float:
         """The claims over the premiums, in the long run. From 1 on, ruin is certain."""
         path = self.process.path
@@ -86,7 +85,7 @@ class MarkovAdditiveRisk:
         return self._chance(levels + margin, failures)
 
     def __repr__(self) -> str:
-        return f"<MarkovAdditiveRisk: {self.process.phases:,} phases, load {self.load:.6g}>"
+        return f"<MarkovAdditiveRisk: {self.process.phases:,} phases, load {self.load():.6g}>"
 
     @cached_property
     def _descent(self) -> Descent:

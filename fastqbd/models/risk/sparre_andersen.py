@@ -91,7 +91,6 @@ class SparreAndersenRisk:
         jumps = [[laws[tuple(row)]] * len(starts) for row in starts]
         return MarkovAdditive(arrivals=gaps, jumps=jumps, drift=self._premium)
 
-    @cached_property
     def load(self) -> float:
         """The mean claim over the premiums of a mean gap. From 1 on, ruin is certain."""
         load = float(self._terms(0.0, 0.0, 1)[0][0] @ self._remainders) / (self._premium * self._gap)
@@ -100,7 +99,9 @@ class SparreAndersenRisk:
     @property
     def report(self) -> Report:
         """How the fixed point was found, with no discount. A ``noise_floor`` is the bounds' gap at reserve 0."""
-        return self._heights(0.0).report if self.load < 1 else Report("dense", "certain ruin", 0, 0.0, 0.0, "entrywise")
+        return (
+            self._heights(0.0).report if self.load() < 1 else Report("dense", "certain ruin", 0, 0.0, 0.0, "entrywise")
+        )
 
     def ruin_probability(self, reserve: Any = 0.0) -> Any:
         """The chance of ever falling below 0, from a `reserve` or from each of an array of them."""
@@ -126,7 +127,7 @@ class SparreAndersenRisk:
         levels, rate = nonnegative(reserve, "reserve"), nonnegative_number(discount, "discount")
         costs = nonnegative_number(unit_cost, "unit_cost") * self._remainders
         costs += nonnegative_number(fixed_cost, "fixed_cost")
-        if not rate and self.load >= 1:
+        if not rate and self.load() >= 1:
             return plain(np.full(levels.shape, np.inf if costs.any() else 0.0))
         bounds = self._heights(rate)[:2]
         if not bounds[1].escape:
@@ -135,7 +136,7 @@ class SparreAndersenRisk:
         return _middle(lower, upper, "the cost of bailouts")
 
     def __repr__(self) -> str:
-        return f"<SparreAndersenRisk: claims of {len(self._claims.initial):,} phases, load {self.load:.6g}>"
+        return f"<SparreAndersenRisk: claims of {len(self._claims.initial):,} phases, load {self.load():.6g}>"
 
     @cached_property
     def _remainders(self) -> Array:
@@ -158,7 +159,7 @@ class SparreAndersenRisk:
 
     def _bounds(self, reserve: Any, discount: float, iterated: bool) -> tuple[Array, Array]:
         levels, rate = nonnegative(reserve, "reserve"), nonnegative_number(discount, "discount")
-        if not rate and self.load >= 1:
+        if not rate and self.load() >= 1:
             return np.ones(levels.shape), np.ones(levels.shape)
         lower, upper = (self._at_ruin(each, levels).sum(axis=-1) for each in self._heights(rate, iterated)[:2])
         return np.asarray(np.minimum(lower, 1.0)), np.asarray(np.minimum(upper, 1.0))

@@ -14,10 +14,11 @@ from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.moment_domain import MomentDomain
 from fastqbd.distributions.arrivals import MAP, as_map
-from fastqbd.distributions.checks import EPS, closing_tolerance, nonnegative_vector, require_rates, square_matrix
+from fastqbd.distributions.checks import closing_tolerance, nonnegative_vector, require_rates, square_matrix
 from fastqbd.distributions.cumulant import Cumulant
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError
 from fastqbd.models.queues.parameters import as_service, is_absent, listed, node_number
+from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 # Nearer to a load of 1, the exponent is as small as the optimiser's own error.
@@ -76,27 +77,26 @@ class GeneralizedJacksonNetwork:
     def process(self) -> MomentDomain:
         arrivals = [None if law is None else Cumulant(law) for law in self.arrivals]
         services = [Cumulant(MAP.renewal(law)) for law in self.service]
-        return MomentDomain(arrivals, services, self.routing, self._exits, 1 - float(self.loads.max()))
+        return MomentDomain(arrivals, services, self.routing, self._exits, 1 - float(self.loads().max()))
 
     def throughputs(self) -> Array:
         """The rate of customers through each node of a stable network, from the traffic equations."""
         return self._throughputs.copy()
 
-    @property
     def loads(self) -> Array:
         """The throughput times the mean service time, for each node."""
         return self._throughputs * [law.mean() for law in self.service]
 
     def is_stable(self) -> bool:
         """Whether every load is below 1."""
-        return bool(self.loads.max() < 1 - 64 * EPS)
+        return bool(self.loads().max() < 1 - 64 * EPS)
 
     def decay_bounds(self, node: int | None = None, *, direction: Any = None) -> DecayBounds:
         """Bounds on the decay exponent of ``P(L[node] >= n)``, or of ``P(L >= n direction)`` at all nodes together.
 
         They need not meet. The upper one is ``inf`` if its optimisation fails.
         """
-        size, loads = len(self.routing), self.loads
+        size, loads = len(self.routing), self.loads()
         if (node is None) == (direction is None):
             raise ModelError("give a node or a direction")
         weights = (
@@ -117,4 +117,4 @@ class GeneralizedJacksonNetwork:
         return DecayBounds(scale * lower, scale * upper)
 
     def __repr__(self) -> str:
-        return f"<GeneralizedJacksonNetwork: {len(self.routing):,} nodes, highest load {self.loads.max():.6g}>"
+        return f"<GeneralizedJacksonNetwork: {len(self.routing):,} nodes, highest load {self.loads().max():.6g}>"

@@ -11,9 +11,10 @@ import numpy as np
 
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import EPS, nonnegative_vector, positive_number
+from fastqbd.distributions.checks import nonnegative_vector, positive_number
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.options import one_of
+from fastqbd.precision import EPS
 from fastqbd.processes.qbd import QBD
 from fastqbd.processes.quadrant import QuadrantLaw, Truncations, truncated
 from fastqbd.qbd.compensation import ProductSeries, WalkRates, compensate

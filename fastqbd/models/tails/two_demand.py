@@ -56,7 +56,6 @@ class TwoDemandQueue:
         """An approximation: node 0 is the level, and the phase is (node 1, arrival phase), with ``size - 1`` places."""
         return truncated(self._rates, size)
 
-    @property
     def load(self) -> float:
         """The load of the slower server."""
         return self.arrivals.rate / min(self.service_rates)
@@ -108,7 +107,7 @@ class TwoDemandQueue:
     def __repr__(self) -> str:
         return (
             f"<TwoDemandQueue: arrival rate {self.arrivals.rate:.6g}, service rates {self.service_rates}, "
-            f"load {self.load:.6g}>"
+            f"load {self.load():.6g}>"
         )
 
     def _alone(self, node: int) -> QBD:
@@ -118,7 +117,7 @@ class TwoDemandQueue:
     def _require_stable(self) -> None:
         if not self.is_stable():
             drift = self.arrivals.rate - min(self.service_rates)
-            raise UnstableError(f"the slower server has a load of {self.load:.6g}, which must be below 1", drift)
+            raise UnstableError(f"the slower server has a load of {self.load():.6g}, which must be below 1", drift)
 
     @cached_property
     def _law(self) -> QuadrantLaw:
