@@ -3,8 +3,6 @@
 import numbers
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from fastqbd.errors import ModelError
 
 REPRESENTATIONS = ("auto", "dense", "banded", "hierarchical")
@@ -55,10 +53,3 @@ def one_of(value: Any, choices: tuple[str, ...], name: str) -> None:
     """Raise a `ModelError` unless `value` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def flag(value: Any, name: str) -> bool:
-    """`value` as true or false. A second point passed by mistake for ``by_phase`` must not count as true."""
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{name} must be True or False, not {value!r}")
-    return bool(value)

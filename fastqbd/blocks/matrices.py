@@ -79,6 +79,13 @@ def as_vector(value: Any, name: str, size: int | None = None) -> Array:
     return vector
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """`value` as true or false. A second point passed by mistake for ``by_phase`` must not count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def dense(matrix: Matrix) -> Array:
     """The matrix as an array: itself if it is one. Raises `ResourceError` if that cannot fit."""
     if isinstance(matrix, np.ndarray):

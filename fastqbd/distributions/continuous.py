@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array
+from fastqbd.blocks.matrices import as_array, as_flag
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import Distribution
 from fastqbd.distributions.logarithms import SMALLEST_SAFE, log
 from fastqbd.distributions.quantiles import first_crossing
 from fastqbd.distributions.sampling import Seed, Size, generator, sample_shape
 from fastqbd.errors import ModelError, warn_accuracy
-from fastqbd.options import flag
 
 
 class ContinuousDistribution(Distribution):
@@ -120,7 +119,7 @@ class ContinuousDistribution(Distribution):
             raise ModelError(f"{question} needs numbers, but x holds NaN")
         negative, infinite = points < 0, points == math.inf
         inside = ~(negative | infinite)
-        phases = np.shape(self._finite_mass(True)) if flag(by_phase, "by_phase") else ()
+        phases = np.shape(self._finite_mass(True)) if as_flag(by_phase, "by_phase") else ()
         values = np.empty(points.shape + phases)
         if inside.any():
             found = getattr(self, f"_{question}")(points[inside], by_phase)

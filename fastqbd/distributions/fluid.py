@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from fastqbd import memory
-from fastqbd.blocks.matrices import as_array, as_vector
+from fastqbd.blocks.matrices import as_array, as_flag, as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import ENTRYWISE_REMEDY, warn_if_noise, whole_number
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError
-from fastqbd.options import flag
 from fastqbd.report import Report
 
 
@@ -127,7 +126,7 @@ class FluidDistribution(Repeatable, ContinuousDistribution):
 
     def regime_mass(self, by_phase: bool = False) -> Array:
         """The probability of each regime, without the atoms at its ends."""
-        values = (self._phase_masses if flag(by_phase, "by_phase") else self._masses).copy()
+        values = (self._phase_masses if as_flag(by_phase, "by_phase") else self._masses).copy()
         self._warn_if_noise(values[values > 0], "regime_mass")
         return values
 

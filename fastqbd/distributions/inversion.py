@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array
+from fastqbd.blocks.matrices import as_array, as_flag
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.checks import nonnegative_vector
 from fastqbd.errors import ModelError, warn_accuracy
-from fastqbd.options import flag
 from fastqbd.precision import EPS
 
 # The rule adds exp(-A) f(5t) to f(t) and magnifies rounding by exp(A / 4). This A balances the two.
@@ -59,7 +58,7 @@ def invert_laplace(
         raise ModelError(f"t must be positive and finite, not {times[wrong][0]}")
 
     tol, atol = (nonnegative_vector(value, name, 1)[0] for value, name in ((tol, "tol"), (atol, "atol")))
-    vectorized, return_error = flag(vectorized, "vectorized"), flag(return_error, "return_error")
+    vectorized, return_error = as_flag(vectorized, "vectorized"), as_flag(return_error, "return_error")
 
     def evaluate(points: Array) -> Array:
         try:

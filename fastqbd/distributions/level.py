@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array
+from fastqbd.blocks.matrices import as_array, as_flag
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import Distribution, warn_if_noise, whole_number
 from fastqbd.distributions.expectation import expectation
@@ -17,7 +17,6 @@ from fastqbd.distributions.level_table import LevelTable
 from fastqbd.distributions.quantiles import first_whole_number
 from fastqbd.distributions.scaled import Scaled, ldexp, scaled_sum
 from fastqbd.errors import ModelError, warn_accuracy
-from fastqbd.options import flag
 from fastqbd.precision import EPS, allowed_error
 from fastqbd.report import Report
 
@@ -77,7 +76,7 @@ class LevelDistribution(Distribution):
     def pmf(self, n: Any, by_phase: bool = False) -> Any:
         """P(level = n). With `by_phase`, a last axis splits it by the phase."""
         levels = self._levels(n)
-        if flag(by_phase, "by_phase") and levels.ndim == 0 and self._occupied(levels):
+        if as_flag(by_phase, "by_phase") and levels.ndim == 0 and self._occupied(levels):
             return self.level(int(levels))
         return self._answer(self._mass(levels, by_phase), "pmf", levels, self._occupied(levels))
 
@@ -89,7 +88,7 @@ class LevelDistribution(Distribution):
     def sf(self, n: Any, by_phase: bool = False) -> Any:
         """P(level > n), summed directly."""
         levels = self._levels(n)
-        return self._answer(self._above(levels, flag(by_phase, "by_phase")), "sf", levels, self._inside(levels))
+        return self._answer(self._above(levels, as_flag(by_phase, "by_phase")), "sf", levels, self._inside(levels))
 
     def logsf(self, n: Any) -> Any:
         """The logarithm of `sf`, also where that underflows or is close to 1."""
@@ -103,7 +102,7 @@ class LevelDistribution(Distribution):
         """P(level <= n), summed directly where it is small."""
         levels = self._levels(n)
         return self._answer(
-            _unscaled(self._below(levels, flag(by_phase, "by_phase"))), "cdf", levels, self._inside(levels)
+            _unscaled(self._below(levels, as_flag(by_phase, "by_phase"))), "cdf", levels, self._inside(levels)
         )
 
     def ppf(self, q: Any) -> Any:

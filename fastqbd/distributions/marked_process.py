@@ -9,7 +9,7 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.classes import closed_classes, stationary_vector
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.matrices import as_array, dense, with_diagonal
+from fastqbd.blocks.matrices import as_array, as_flag, dense, with_diagonal
 from fastqbd.blocks.protocol import Array, Factorization
 from fastqbd.distributions import checks, counting
 from fastqbd.distributions.base import whole_number
@@ -18,7 +18,6 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, Size, marked_path
 from fastqbd.errors import ModelError
-from fastqbd.options import flag
 
 
 class MarkedProcess:
@@ -81,7 +80,7 @@ class MarkedProcess:
 
     def phases(self, at_arrivals: bool = False) -> Array:
         """The stationary law of the phase: over time, or just after an arrival event."""
-        if flag(at_arrivals, "at_arrivals"):
+        if as_flag(at_arrivals, "at_arrivals"):
             return self._stationary @ self._events / self._mark_rates.sum()
         return self._stationary.copy()
 

@@ -14,7 +14,7 @@ import numpy as np
 from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.classes import closed_classes
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.matrices import as_array, dense
+from fastqbd.blocks.matrices import as_array, as_flag, dense
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.level_table import LevelTable
@@ -23,7 +23,7 @@ from fastqbd.levels.piece import DoubtfulClassError, closed_vector
 from fastqbd.levels.rates import Level, LevelRates, ListedRates, require_fitting
 from fastqbd.levels.route import choose_route
 from fastqbd.levels.sweep import Sweep, ceiling
-from fastqbd.options import Options, flag
+from fastqbd.options import Options
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
 
@@ -95,7 +95,7 @@ class LongLaw(StateLaw):
         return flow @ self._sojourn(low, high)
 
     def pmf(self, n: Any, by_phase: bool = False) -> Any:
-        levels, by_phase = as_array(n, "the level"), flag(by_phase, "by_phase")
+        levels, by_phase = as_array(n, "the level"), as_flag(by_phase, "by_phase")
         whole = (levels >= 0) & (levels < self._count) & (levels == np.floor(levels))
         if self._ends is None or not 0 < levels.size <= _MOST_SINGLE_LEVELS or not whole.all():
             return super().pmf(n, by_phase)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.matrices import as_array, dense, with_diagonal
+from fastqbd.blocks.matrices import as_array, as_flag, dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.extinction import FixedPoint, extinction
 from fastqbd.chains.polynomials import Polynomials
@@ -23,7 +23,6 @@ from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.sampling import Seed, generator
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError
-from fastqbd.options import flag
 from fastqbd.precision import EPS
 from fastqbd.report import Report
 
@@ -92,11 +91,11 @@ class MarkovianBinaryTree:
 
     def extinction_probability(self, by_phase: bool = False) -> Any:
         """The probability that the family of a newborn dies out, or that of an individual in each phase."""
-        return self._solution.checked(False, slice(-1) if flag(by_phase, "by_phase") else -1)
+        return self._solution.checked(False, slice(-1) if as_flag(by_phase, "by_phase") else -1)
 
     def survival_probability(self, by_phase: bool = False) -> Any:
         """The probability that it does not, computed directly."""
-        return self._solution.checked(True, slice(-1) if flag(by_phase, "by_phase") else -1)
+        return self._solution.checked(True, slice(-1) if as_flag(by_phase, "by_phase") else -1)
 
     def lifetime(self) -> PH:
         """The age at death."""

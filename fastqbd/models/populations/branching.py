@@ -12,13 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd import memory
+from fastqbd.blocks.matrices import as_flag
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.extinction import FixedPoint, best_extinction, extinction, spectral_radius
 from fastqbd.chains.polynomials import Polynomials
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import positive_number, probability_vector
 from fastqbd.errors import ModelError, warn_accuracy
-from fastqbd.options import flag, one_of
+from fastqbd.options import one_of
 from fastqbd.report import Report
 
 _FIRST_TYPES = 32
@@ -134,7 +135,7 @@ class BranchingProcess:
 
     def _answer(self, survival: bool, start: Any, partial: bool, tol: float = 1e-10, max_types: int = 2**16) -> Any:
         tol, most = positive_number(tol, "tol"), whole_number(max_types, "max_types", 1)
-        flag(partial, "partial")
+        as_flag(partial, "partial")
         if self._shown is not None:
             self.report = self._solution.report
             return self._solution.checked(survival, _place(start, self._shown))
