@@ -1,5 +1,6 @@
 """Files of format 1 must open for ever. Never write those in format1/ again: add others beside them."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -43,6 +44,27 @@ def test_a_result_file_opens():
         (saved["steps"].sf(10), 0.75**10),
     ]:
         assert_allclose(found, exact, rtol=1e-10)
+
+
+def test_results_that_name_a_model_and_its_questions_open():
+    """These hold the names of classes, keywords and methods, which must therefore stay."""
+    saved = fq.load(FOLDER / "answers.npz")
+    for found, exact in [
+        (saved["brownian"].sf(3), np.exp(-3)),
+        (saved["sticky"].atom(0), 0.5),
+        (saved["regimes"].sf(10), np.exp(-20) / 2),
+        (saved["weighted"].sf(10), np.exp(-20)),
+        (saved["passage"].mean(), 2),
+        (saved["jumping"].sf(0), 1),
+        (saved["ph"].mean(), 0.5),
+        (saved["me"].sf(1), np.exp(-2)),
+    ]:
+        assert_allclose(found, exact, rtol=1e-10)
+
+
+def test_a_json_model_opens(capsys):
+    assert main(["solve", str(FOLDER / "model.json"), "--json"]) == 0
+    assert_allclose(json.loads(capsys.readouterr().out)["measures"]["wait"], 0.375, rtol=1e-12)
 
 
 def test_a_journal_merges_and_resumes(tmp_path, monkeypatch):

@@ -1,0 +1,95 @@
+"""Programs written against a release must keep working, so public_interface.txt may gain lines but never lose one.
+
+To record new names, run this file.
+"""
+
+import argparse
+import inspect
+import typing
+from functools import cached_property
+from pathlib import Path
+
+import fastqbd as fq
+from fastqbd.cli.arguments import parser
+
+RECORD = Path(__file__).with_name("public_interface.txt")
+# What only the engines call on the results that they share with users.
+INTERNAL = {
+    "coarsened",
+    "convert",
+    "factor",
+    "lu",
+    "plus_low_rank",
+    "with_diagonal",
+    "censored",
+    "compare",
+    "tail_above",
+}
+
+
+def parameters(name, function):
+    """A line for each parameter, with its place if it has one. Required ones are also listed together."""
+    listed = [p for p in inspect.signature(function).parameters.values() if p.name != "self" and p.name[0] != "_"]
+    required = [p.name for p in listed if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    yield f"{name}({', '.join(required)})"
+    for place, p in enumerate(listed):
+        if p.name not in required or p.kind is not p.KEYWORD_ONLY:
+            where = f" at {place}" if p.kind is p.POSITIONAL_OR_KEYWORD else ""
+            yield f"{name}: {p.replace(annotation=p.empty)}{where}"
+
+
+def returned(function):
+    """The classes of ours that a function says it returns."""
+    try:
+        hint = typing.get_type_hints(function).get("return")
+    except NameError:
+        return []
+    return [kind for kind in (hint, *typing.get_args(hint)) if inspect.isclass(kind) and "fastqbd" in kind.__module__]
+
+
+def library():
+    packages = fq, fq.models, fq.fitting, fq.gallery
+    named = {getattr(package, name): f"{package.__name__}.{name}" for package in packages for name in package.__all__}
+    found = list(named)
+    for subject in found:
+        name, functions = named.get(subject, subject.__name__), [subject] * inspect.isfunction(subject)
+        if inspect.isclass(subject) and issubclass(subject, BaseException):
+            yield f"{name} is a {subject.__base__.__name__}"
+            continue
+        if subject in named:
+            yield from parameters(name, subject)
+        for member in dir(subject) if inspect.isclass(subject) else ():
+            value = getattr(subject, member)
+            if member[0] == "_" or member in INTERNAL or hasattr(tuple, member):
+                continue
+            if callable(value):
+                yield from parameters(f"{name}.{member}", value)
+                functions.append(value)
+            else:
+                yield f"{name}.{member}"
+                if isinstance(value, property | cached_property) and member != "process":
+                    functions.append(getattr(value, "fget", None) or value.func)
+        found += [kind for kind in dict.fromkeys(k for f in functions for k in returned(f)) if kind not in found]
+
+
+def command_line():
+    (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for name, command in commands.choices.items():
+        for action in command._actions:
+            yield from (f"command {name} {flag}" for flag in action.option_strings or [action.dest.upper()])
+
+
+def interface():
+    return {*library(), *command_line()}
+
+
+def test_nothing_recorded_has_gone_or_changed():
+    assert sorted(set(RECORD.read_text().splitlines()) - interface()) == []
+
+
+def test_everything_public_is_recorded():
+    assert sorted(interface() - set(RECORD.read_text().splitlines())) == []
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in sorted({*interface(), *RECORD.read_text().splitlines()})))
