@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastqbd.blocks.dense import Dense, product
-from fastqbd.blocks.protocol import Array, Block
+from fastqbd.blocks.dense import product
+from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.errors import ConvergenceError, ModelError
@@ -18,8 +18,8 @@ from fastqbd.levels.piece import DoubtfulClassError, closed_vector
 from fastqbd.levels.reblocking import newton_suits, reduce_grouped
 from fastqbd.options import Options
 from fastqbd.precision import EPS
-from fastqbd.qbd.decay import jump_decay_exponent
 from fastqbd.qbd.drift import PhaseClass
+from fastqbd.qbd.ratio import ExplicitRatio
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
 
@@ -50,12 +50,14 @@ def stationary(
         law = closed_vector(censored, np.zeros(len(censored))).aligned()[0]
     except DoubtfulClassError:
         raise ModelError("the chain has several closed classes, so its stationary law depends on its start") from None
-    powers = _Powers(blocks, ratio, report)
+    sums = _summed_powers(ratio, report)
+    powers = ExplicitRatio(blocks[::-1], 2 - len(blocks), ratio, sums)
     first = law[None, size0:]
     busy = first + powers.beyond(first)
     height = 1 + powers.beyond(busy).sum() / busy.sum() if busy.any() else 1.0
     noise = report.noise_floor and report.noise_floor * height
-    warn_if_nearly_null(max(height, powers.condition), tol)
+    # The trace is about 1 / (1 - spectral radius), which counts even if the phases that cause it are rare.
+    warn_if_nearly_null(max(height, sums.trace()), tol)
     report = dataclasses.replace(report, seconds=report.seconds + time.perf_counter() - started, noise_floor=noise)
     return LevelDistribution(*normalized(LevelTable.from_vectors([law[:size0]]), (first[0], powers, 0)), report, tol)
 
@@ -68,40 +70,14 @@ def _series(ratio: Array, blocks: Sequence[Array]) -> Array:
     return total
 
 
-class _Powers:
-    """R as the ratio of a geometric tail.
-
-    Its powers are summed by doubling. Its rows can sum to far more than 1, so ``I - R`` cannot be factored by them.
-
-    Attributes
-    ----------
-    condition : about ``1 / (1 - spectral radius)``, by which the sum magnifies errors in R.
-    """
-
-    def __init__(self, blocks: Sequence[Array], ratio: Array, report: Report) -> None:
-        self._blocks, self._ratio, self._sums = blocks, ratio, ratio
-        power = ratio
-        for _ in range(_MOST_DOUBLINGS):
-            added = product(self._sums, power)
-            self._sums, power = self._sums + added, product(power, power)
-            if (added <= EPS * self._sums).all() or not added.max() < np.inf:
-                break
-        self.condition = 1 + float(self._sums.trace())
-        if not ((added <= EPS * self._sums).all() and self.condition < 1 / EPS and self._sums.max() < np.inf):
-            message = "the queue is too close to unstable for its levels to be summed in double precision"
-            raise ConvergenceError(message, report)
-
-    def step(self, x: Array) -> Array:
-        return product(x, self._ratio)
-
-    def beyond(self, x: Array) -> Array:
-        return product(x, self._sums)
-
-    def matrix(self) -> Block:
-        return Dense(self._ratio)
-
-    def outward(self, x: Array) -> Array:
-        return x
-
-    def decay_exponent(self, first: Array) -> float:
-        return jump_decay_exponent(self._blocks[::-1], first > 0, 2 - len(self._blocks))
+def _summed_powers(ratio: Array, report: Report) -> Array:
+    """``R + R**2 + ...`` by doubling. R's rows can sum to far more than 1, so ``I - R`` cannot be factored by them."""
+    sums = power = ratio
+    for _ in range(_MOST_DOUBLINGS):
+        added = product(sums, power)
+        sums, power = sums + added, product(power, power)
+        if not (sums.max() < np.inf and sums.trace() < 1 / EPS):
+            break
+        if (added <= EPS * sums).all():
+            return sums
+    raise ConvergenceError("the queue is too close to unstable for its levels to be summed in double precision", report)

@@ -10,23 +10,18 @@ from scipy.sparse.csgraph import dijkstra
 from fastqbd.blocks.choice import choose
 from fastqbd.blocks.matrices import SPARSE_SHARE, row_sums, scale_rows
 from fastqbd.blocks.protocol import Array, Matrix, SingularBlockError
-from fastqbd.qbd.rates import Repeating
 
 _SMALLEST, _LARGEST = 1e-300, 700.0
 # The most by which one test may tilt a block, as a logarithm.
 _STRIDE = 4.0
 
 
-def decay_exponent(rates: Repeating, occupied: Array) -> float:
-    """Minus the logarithm of R's spectral radius, among the phases that can be reached from `occupied`."""
-    return jump_decay_exponent(rates[:3], occupied)
-
-
 def jump_decay_exponent(blocks: Sequence[Matrix], occupied: Array | None = None, lowest: int = -1) -> float:
-    """The same for blocks A(k) that move the level by k = `lowest`, ``lowest + 1``, and so on.
+    """Minus the logarithm of R's spectral radius, among the phases that can be reached from `occupied`.
 
-    For a stable chain, minus the sum of ``A(k) e^(k t)`` is a nonsingular M-matrix exactly when t lies between 0
-    and that exponent. So step forward, and then bisect, on whether its factorisation succeeds.
+    The blocks A(k) move the level by k = `lowest`, ``lowest + 1``, and so on. For a stable chain, minus the sum of
+    ``A(k) e^(k t)`` is a nonsingular M-matrix exactly when t lies between 0 and that exponent. So step forward, and
+    then bisect, on whether its factorisation succeeds.
     """
     size = blocks[0].shape[0]
     occupied = np.ones(size, bool) if occupied is None else occupied

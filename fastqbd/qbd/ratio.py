@@ -1,13 +1,14 @@
 """R and the sum of its powers, as operators on row vectors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fastqbd.blocks.dense import Dense, product
-from fastqbd.blocks.protocol import Array, Block, SingularBlockError
+from fastqbd.blocks.protocol import Array, Block, Matrix, SingularBlockError
 from fastqbd.errors import ConvergenceError
 from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors
-from fastqbd.qbd.rates import Repeating
 from fastqbd_kernels import gth
 from fastqbd_kernels.geometric import SMALLEST_WEIGHT
 
@@ -58,14 +59,14 @@ class FactoredRatio:
         return self._factors.layout.outward(x * self._scale)
 
     def decay_exponent(self, first: Array) -> float:
-        return _decay_exponent(self._factors.rates, self.outward(first) > 0)
+        return _decay_exponent(self._factors.rates[:3], self.outward(first) > 0, -1)
 
 
 class ExplicitRatio:
-    """R and ``R + R**2 + ...`` as small arrays."""
+    """R and ``R + R**2 + ...`` as small arrays, for `blocks` that move the level by `lowest`, ``lowest + 1``, ..."""
 
-    def __init__(self, rates: Repeating, ratio: Array, sums: Array) -> None:
-        self._rates = rates
+    def __init__(self, blocks: Sequence[Matrix], lowest: int, ratio: Array, sums: Array) -> None:
+        self._blocks, self._lowest = blocks, lowest
         self._ratio = ratio
         self._sums = sums
 
@@ -82,7 +83,7 @@ class ExplicitRatio:
         return x
 
     def decay_exponent(self, first: Array) -> float:
-        return _decay_exponent(self._rates, first > 0)
+        return _decay_exponent(self._blocks, first > 0, self._lowest)
 
 
 def _weights(factors: Factors, classes: list[PhaseClass]) -> tuple[Array, Array] | None:
@@ -96,7 +97,7 @@ def _weights(factors: Factors, classes: list[PhaseClass]) -> tuple[Array, Array]
     return factors.layout.inward(phases.law / factors.scale), -phases.drift * landing
 
 
-def _decay_exponent(rates: Repeating, occupied: Array) -> float:
-    from fastqbd.qbd.decay import decay_exponent
+def _decay_exponent(blocks: Sequence[Matrix], occupied: Array, lowest: int) -> float:
+    from fastqbd.qbd.decay import jump_decay_exponent
 
-    return decay_exponent(rates, occupied)
+    return jump_decay_exponent(blocks, occupied, lowest)

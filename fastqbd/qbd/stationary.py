@@ -86,7 +86,7 @@ def fused_law(
 ) -> LevelDistribution:
     """The law that the fused kernel wrote to `level0` and `packed`."""
     size = packed.shape[1]
-    tail = GeometricTail(packed[-1], ExplicitRatio(rates, packed[:size], packed[size:-1]))
+    tail = GeometricTail(packed[-1], ExplicitRatio(rates[:3], -1, packed[:size], packed[size:-1]))
     return LevelDistribution(LevelTable(level0, np.array((0, len(level0))), _NO_EXPONENT), tail, report, tol, mean=mean)
 
 
