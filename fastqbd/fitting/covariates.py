@@ -34,7 +34,12 @@ class Regression:
 
     def __call__(self, covariates: Any) -> CompetingExits:
         row = as_vector(covariates, "covariates", len(self.centre)) - self.centre
-        initial, rates = (part[0] for part in _log_linear(self.parameters, row[None]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            initial, rates = (part[0] for part in _log_linear(self.parameters, row[None]))
+        if not (np.isfinite(rates).all() and rates.any(axis=1).all()):
+            raise ModelError(
+                f"the covariates {covariates!r} are so far from the data that a rate leaves a double's range"
+            )
         return CompetingExits(initial, rates[:, : len(rates)], rates[:, len(rates) :], self.exits)
 
     def __repr__(self) -> str:

@@ -26,6 +26,8 @@ def column(values: Any, name: str, rows: int | None = None) -> Array:
         array = np.asarray(values)
     except ValueError:
         raise ModelError(f"{name} must be one column, but its rows have different lengths") from None
+    if array.dtype.kind in "SUc" and not isinstance(values, np.ndarray):
+        array = np.asarray(values, object)  # One word among numbers must not turn them all into words.
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -85,14 +87,23 @@ def codes(values: Any, name: str, known: Sequence[Any], rows: int | None = None)
 
 def labels(values: Array, name: str, used: Array | bool = True) -> tuple[tuple[Any, ...], Array]:
     """The different labels in the `used` rows of a column, sorted, and the place of each row's among them."""
-    items, used = values.tolist(), np.broadcast_to(used, values.shape)
-    missing = np.array([item is None or item != item or item == "" or not item.__hash__ for item in items])
-    refuse(missing & used, values, name, "the label is missing")
-    known = sorted(set(values[used].tolist()), key=lambda item: (type(item) is str, item))
+    used = np.broadcast_to(used, values.shape)
+    refuse(np.array([_is_missing(item) for item in values.tolist()]) & used, values, name, "the label is missing")
+    try:
+        known = sorted(set(values[used].tolist()), key=lambda item: (isinstance(item, str), item))
+    except TypeError as error:
+        raise ModelError(f"the labels in {name} must be words or numbers: {error}") from None
     places = np.zeros(len(values), np.int64)
     if known:
         places[used] = codes(values[used], name, known)
     return tuple(known), places
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or not label.__hash__ or bool(label != label or label == "")
+    except TypeError:  # The NA of pandas is neither equal nor unequal to anything.
+        return True
 
 
 def _is_number(value: Any) -> bool:

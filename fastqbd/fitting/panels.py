@@ -14,7 +14,7 @@ from fastqbd import memory
 from fastqbd.blocks.matrices import dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import square_matrix
+from fastqbd.distributions.checks import require_rates, square_matrix
 from fastqbd.distributions.sampling import Seed, generator
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError
@@ -71,10 +71,11 @@ def jump_process(
     arrival_jumps : a matrix that is positive where an arrival is possible.
     origin : a time at which every subject started, unseen. By default each starts at its first row.
     """
-    hidden = _pattern(jumps, "jumps")
+    hidden = _pattern(with_diagonal(square_matrix(jumps, "jumps"), 0.0), "jumps")
     size = len(hidden)
-    hidden &= ~np.eye(size, dtype=bool)
     shown = np.zeros_like(hidden) if arrival_jumps is None else _pattern(arrival_jumps, "arrival_jumps", size)
+    if not (hidden | shown).any():
+        raise ModelError("no jump is possible: there is nothing to fit")
     steps = _steps(subjects, times, states, size, origin)
     marked = data.flags(arrivals, "arrivals", len(steps.gaps))
     if origin is None:  # An arrival that opens a record only says where it starts.
@@ -114,6 +115,8 @@ def physiological_aging(
     The parameters are ``initial`` and ``rates``, whose last column is death.
     """
     one_of(method, ("auto", "em", "stochastic", "paths"), "method")
+    if search and method in ("stochastic", "paths"):
+        raise ModelError(f"the method {method!r} has no option {next(iter(search))!r}")
     size = whole_number(ages, "ages", 1)
     memory.require(100.0 * size**2, f"A fit of {size:,} ages")
     steps, gains = _steps(subjects, times, states, size + 1, None), np.arange(size + 1) - np.arange(size + 1)[:, None]
@@ -144,7 +147,7 @@ def physiological_aging(
 
 
 def _pattern(value: Any, name: str, size: int | None = None) -> Array:
-    return dense(square_matrix(value, name, size)) > 0
+    return dense(require_rates(square_matrix(value, name, size), name)) > 0
 
 
 def _steps(subjects: Any, times: Any, states: Any, size: int, origin: float | None) -> _Steps:

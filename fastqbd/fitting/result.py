@@ -1,4 +1,4 @@
-"""What every fit returns, and the standard errors in it."""
+"""What every fit returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,12 +12,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.checks import positive_number
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.fitting.likelihood import Likelihood, Named, Search
-
-# A rate that the data are expected to have used less often than this, in 10,000 observations, is on the boundary.
-_UNUSED = 1e-4
-# A direction is flat if the data keep less than this share of the information that whole paths would have.
-_FLAT = 1e-7
-_MOST_FOR_ERRORS = 400
+from fastqbd.fitting.uncertainty import Uncertainty, uncertainty
 
 
 @dataclass(repr=False, eq=False)
@@ -70,6 +65,13 @@ class Fit:
         width = ndtri((1 + level) / 2) * np.sqrt(np.maximum((slopes @ self.covariance * slopes).sum(axis=-1), 0))
         return (centre - width)[()], (centre + width)[()]
 
+    def _log_likelihood_at(self, parameters: Named) -> float:
+        return self._likelihood.evaluate(self._likelihood.pack(parameters))[0]
+
+    def _warn(self, note: str) -> None:
+        self.notes.append(note)
+        warn_accuracy(note)
+
     def __getstate__(self) -> dict[str, Any]:
         # Intervals need the closure that builds models, but not the one that holds the data.
         layout = replace(self._likelihood, score=self._likelihood.build)
@@ -91,66 +93,32 @@ def conclude(
 
     The `information` is a matrix, or the diagonal of one. By default it comes from differences of the gradient.
     """
-    vector, said, signed = likelihood.normalized(search.vector), list(notes), likelihood.is_signed
-    _, gain, exposure = likelihood.evaluate(vector)
-    # A rate at 0 is one that is hardly used and that the likelihood does not pull up.
-    rare = vector * exposure < _UNUSED * likelihood.size / 1e4
-    rare |= (vector * exposure < 1e-2 * min(likelihood.size, 1)) & (gain < 0.99 * exposure)
-    free, errors, covariance, identifiable = np.flatnonzero((signed | ~rare) & (exposure > 0)), None, None, None
-    variances = None
-    dimension, iterations = len(vector) - bool(likelihood.subjects), iterations or len(search.history) - 1
-    if not search.converged:
-        said.append(f"the fit did not converge in {iterations:,} iterations: allow it more")
-        warn_accuracy(said[-1])
-    elif information is None and len(free) > _MOST_FOR_ERRORS:
-        said.append(f"standard errors are not computed for more than {_MOST_FOR_ERRORS} parameters")
+    vector, iterations = likelihood.normalized(search.vector), iterations or len(search.history) - 1
+    if search.converged:
+        found = uncertainty(likelihood, vector, information)
     else:
-        unit = np.sqrt(np.where(signed, 1.0, vector) / np.where(exposure > 0, exposure, 1.0))[free]
-        if information is not None and information.ndim == 1 and len(vector) > 5 * _MOST_FOR_ERRORS:
-            flat, variances = 0, np.zeros(len(vector))
-            variances[free] = 1 / information[free] - (vector**2 * likelihood.is_initial)[free] / likelihood.subjects
-        else:
-            if information is None:
-                observed = _information(likelihood, vector, free)
-            else:
-                observed = np.diag(information[free]) if information.ndim == 1 else information[free][:, free]
-            values, axes = np.linalg.eigh(observed * unit * unit[:, None])
-            flat = int((values < _FLAT).sum())
-        # States that are never visited leave their rates open.
-        unseen = int((exposure <= 0).sum())
-        identifiable = flat + unseen == 0
-        redundant = max(len(free) - bool(likelihood.subjects) - (likelihood.dimension or dimension), 0)
-        if flat > redundant or unseen:
-            said.append(
-                f"the model is not identifiable: the likelihood is flat in {flat + unseen} of its {dimension} "
-                "directions, so other parameters fit as well and there are no standard errors. Fewer of them may do"
-            )
-            warn_accuracy(said[-1])
-        elif flat:
-            said.append("other rates of this structure give the same model, so they have no standard errors")
-        else:
-            if variances is None:
-                covariance, shares = np.zeros((len(vector),) * 2), vector * likelihood.is_initial * ~rare
-                covariance[np.ix_(free, free)] = (axes / values) @ axes.T * unit * unit[:, None]
-                # The Lagrange term let the sum of the initial probabilities vary.
-                covariance -= np.outer(shares, shares) / (likelihood.subjects or 1)
-                np.fill_diagonal(covariance, variances := np.maximum(covariance.diagonal(), 0))
-            errors = _plain(likelihood.unpack(np.where(signed | ~rare, np.sqrt(np.maximum(variances, 0)), np.nan)))
+        found = Uncertainty(None, f"the fit did not converge in {iterations:,} iterations: allow it more", True)
     named, value = likelihood.unpack(vector), float(search.history[-1])
-    aic = 2 * min(dimension, likelihood.dimension or dimension) - 2 * value
-    outcome = iterations, search.converged, identifiable, np.array(search.history), said
-    return Fit(likelihood.build(named), value, aic, _plain(named), errors, covariance, *outcome, _likelihood=likelihood)
-
-
-def _information(likelihood: Likelihood, vector: Array, free: Array) -> Array:
-    exposure = likelihood.evaluate(vector)[2]
-    steps = 1e-4 * np.where(likelihood.is_signed, np.sqrt(likelihood.size / np.maximum(exposure, 1e-300)), vector)
-    rows = np.zeros((len(free), len(free)))
-    for row, index in enumerate(free):
-        shift = np.where(np.arange(len(vector)) == index, steps, 0.0)
-        up, down = (np.subtract(*likelihood.evaluate(vector + s)[1:]) for s in (shift, -shift))
-        rows[row] = (down - up)[free] / (2 * steps[index])
-    return (rows + rows.T) / 2
+    dimension = len(vector) - bool(likelihood.subjects)
+    fit = Fit(
+        model=likelihood.build(named),
+        log_likelihood=value,
+        aic=2 * min(dimension, likelihood.dimension or dimension) - 2 * value,
+        parameters=_plain(named),
+        standard_errors=None if found.errors is None else _plain(likelihood.unpack(found.errors)),
+        covariance=found.covariance,
+        iterations=iterations,
+        converged=search.converged,
+        identifiable=found.identifiable,
+        history=np.array(search.history),
+        notes=list(notes),
+        _likelihood=likelihood,
+    )
+    if found.warns:
+        fit._warn(found.note)
+    elif found.note:
+        fit.notes.append(found.note)
+    return fit
 
 
 def _plain(named: Named) -> Named:

@@ -12,7 +12,7 @@ from fastqbd.distributions.accrual import accrued
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, generator
-from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.errors import ModelError
 from fastqbd.fitting import data
 from fastqbd.fitting.expectation import Sequences, Spells
 from fastqbd.fitting.likelihood import Likelihood, Named, Score, best_start, maximize
@@ -92,11 +92,10 @@ def phase_type(
         vector = best_start(likelihood, guesses)
     fit = conclude(likelihood, maximize(likelihood, vector, **search), *notes)
     if np.isinf(high).any() and fit.model.order > 1 and (share := _share_beyond(fit.model, positive.max())) > 0.5:
-        fit.notes.append(
+        fit._warn(
             f"{share:.0%} of the fitted mean lies beyond {positive.max():.6g}, where the data end, so the mean and "
             "the tail are guesses: use fewer phases before a queue relies on them"
         )
-        warn_accuracy(fit.notes[-1])
     return fit
 
 

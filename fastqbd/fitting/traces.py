@@ -21,6 +21,8 @@ from fastqbd.options import one_of
 
 # The starts are compared on this many stretches of a long trace, of this many gaps each.
 _STRETCHES, _STRETCH = 10, 400
+# The fitted long-run rate may differ from that of the trace by this factor before the fit warns.
+_DRIFT = 1.1
 
 
 def arrival_process(
@@ -64,7 +66,13 @@ def arrival_process(
     vector = best_start(rough, guesses)
     if rough is not likelihood and start is None:  # A rate that the stretches drove to 0 must be able to return.
         vector = vector + 1e-3 * np.minimum(likelihood.pack(guesses[0]), 1 / trace.mean())
-    return conclude(likelihood, maximize(likelihood, vector, **search), *notes)
+    fit = conclude(likelihood, maximize(likelihood, vector, **search), *notes)
+    if not 1 / _DRIFT < fit.model.rate * trace.mean() < _DRIFT:
+        fit._warn(
+            f"the fitted long-run rate is {fit.model.rate:.4g}, but that of the trace is {1 / trace.mean():.4g}: the "
+            "trace drifts or is too short, so fit a steady stretch of it before a queue relies on the model"
+        )
+    return fit
 
 
 def _likelihood(masks: Named, traces: Array) -> Likelihood:
