@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastqbd import memory
 from fastqbd.blocks.classes import communication, members
-from fastqbd.blocks.dense import Dense
-from fastqbd.blocks.matrices import SPARSE_SHARE, dense, row_sums, with_diagonal
-from fastqbd.blocks.protocol import Array, Factorization, SingularBlockError
-from fastqbd.blocks.sparse_lu import SparseRates
+from fastqbd.blocks.matrices import row_sums
+from fastqbd.blocks.protocol import Array
+from fastqbd.chains.perron import LARGEST_DENSE, factoring
 from fastqbd.chains.polynomials import Polynomials
 from fastqbd.distributions.logarithms import log
 from fastqbd.distributions.transient_class import reachable
@@ -25,7 +23,6 @@ from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 _MOST_STEPS = 500
-_LARGEST_DENSE = 256
 _UNDERFLOW = 1e-290
 _DOUBTFUL = 1e-9
 # A spectral radius this close to 1 is critical: rounding the weights could explain the difference.
@@ -79,42 +76,13 @@ def extinction(system: Polynomials) -> FixedPoint:
     return _newton(system, mortal & lasting, 1.0 * ~lasting, True)
 
 
-def spectral_radius(matrix: sp.csr_array) -> float:
-    """That of a nonnegative matrix, by bisection on whether it factors, as eigenvalues can be ill-conditioned."""
-    radius = float(matrix.diagonal().max())
-    for states in members(communication(matrix.tocoo())[0]):
-        if len(states) > 1:
-            factor, sums = _factoring(part := matrix[states][:, states]), row_sums(part)
-            low, high = max(radius, sums.min()), sums.max()
-            while low < (middle := np.sqrt(low) * np.sqrt(high)) < high:
-                low, high = (low, middle) if factor(middle) else (middle, high)
-            radius = float(low)
-    return radius
-
-
 def _supercritical(means: sp.csr_array) -> Array:
     """A mask of the types whose communicating class has a spectral radius above 1."""
     found, labels = means.diagonal() > 1 + _CRITICAL, communication(means.tocoo())[0]
     for states in members(labels):
         if len(states) > 1:
-            found[states] = _factoring(means[states][:, states])(1 + _CRITICAL) is None
+            found[states] = factoring(means[states][:, states])(1 + _CRITICAL) is None
     return found
-
-
-def _factoring(matrix: sp.csr_array) -> Any:
-    """A function of c that factors ``c I - matrix``, or gives None if c does not exceed the spectral radius."""
-    size, sums, rates = matrix.shape[0], row_sums(matrix), sp.csr_array(with_diagonal(matrix, 0.0))
-    if is_dense := size <= _LARGEST_DENSE or matrix.nnz > SPARSE_SHARE * size**2:
-        memory.require(24 * size**2, f"A system of {size:,} equations")
-    block = Dense(dense(rates)) if is_dense else SparseRates.cheapest(rates)
-
-    def factor(shift: float) -> Factorization | None:
-        try:
-            return block.factor(shift - sums)
-        except SingularBlockError:
-            return None
-
-    return factor
 
 
 def _newton(system: Polynomials, unknown: Array, x: Array, probabilistic: bool) -> FixedPoint:
@@ -127,7 +95,7 @@ def _newton(system: Polynomials, unknown: Array, x: Array, probabilistic: bool) 
         terms = system.powers @ logs
         with np.errstate(over="ignore"):
             gaps = np.where(high, rest - system.total(-np.expm1(terms)), system.total(np.exp(terms)) - x)[free]
-            factors = _factoring(system.jacobian(logs)[free][:, free])(1.0) if np.isfinite(gaps).all() else None
+            factors = factoring(system.jacobian(logs)[free][:, free])(1.0) if np.isfinite(gaps).all() else None
         residual = float((np.abs(gaps) / np.maximum(smaller, _UNDERFLOW)).max())
         if factors is None and residual < _CRITICAL:  # A critical system, solved as far as rounding allows.
             errors[free] = np.sqrt(EPS) * smaller
@@ -145,7 +113,7 @@ def _newton(system: Polynomials, unknown: Array, x: Array, probabilistic: bool) 
         if (np.abs(change) <= 8 * errors[free] + _UNDERFLOW).all():
             break
     x[x < _UNDERFLOW], rest[np.abs(rest) < _UNDERFLOW] = 0.0, 0.0
-    representation = "dense" if len(free) <= _LARGEST_DENSE else "sparse"
+    representation = "dense" if len(free) <= LARGEST_DENSE else "sparse"
     report = Report(representation, "newton", steps, residual, time.perf_counter() - started, "entrywise")
     return FixedPoint(x, rest, errors, report)
 

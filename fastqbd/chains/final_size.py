@@ -8,13 +8,14 @@ infection so far.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.signal import lfilter
 
 from fastqbd import memory
+from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.kronecker import identity, kron
 from fastqbd.blocks.matrices import scale_rows
 from fastqbd.blocks.protocol import Array
@@ -32,7 +33,7 @@ class Outbreak(NamedTuple):
     """An infective moves among stages with the probabilities `moves`, until one of the `removals`.
 
     A row of `starts` is a law of the first stage. ``infectives[j]`` begin with row j, and the newly infected with the
-    last row.
+    last row. `rates` has that of each exponential stage, and NaN for the others.
     """
 
     crowd: int
@@ -41,6 +42,7 @@ class Outbreak(NamedTuple):
     removals: Array
     starts: Array
     infectives: Array
+    rates: Array
 
     def outcome(self, theta: complex, marks: Array, orders: int = 1) -> Array:
         """The series, by final size, of ``exp(-theta A)`` times the product of the `marks` of all the removals."""
@@ -51,8 +53,11 @@ class Outbreak(NamedTuple):
         escaped[0, -1] = 1.0
         for count, start in zip(self.infectives, rows.swapaxes(0, 1), strict=False):
             acts = [for_every_crowd(row) for row in start] if count else []
-            for _ in range(count):
-                escaped = np.array([sum(escaped[k - j] @ acts[j] for j in range(k + 1)) for k in range(orders)])
+            while count:
+                if count > 4 * size and count % 2 == 0:
+                    acts, count = _product(acts, acts), count // 2
+                else:
+                    escaped, count = np.array(_product(escaped, acts)), count - 1
 
         acts, ended = [for_every_crowd(row) for row in rows[:, -1]], []
         active: list[Array] = []
@@ -67,13 +72,16 @@ class Outbreak(NamedTuple):
 
     def escape(self, group: int, theta: complex, marks: Array) -> Array:
         """For each start, the mean of ``exp(-theta A)`` times the mark, if one infective misses all of a `group`."""
-        missed = np.array([for_every_crowd(rows(theta, 1)[0])[group, group] for rows in self.stages])
-        visits = np.linalg.inv(np.eye(len(missed)) - missed[:, None] * self.moves)
-        return self.starts @ visits @ (missed * (self.removals @ marks))
+        rows = np.array([for_every_crowd(stage(theta, 1)[0])[group, : group + 1] for stage in self.stages])
+        return self.starts @ self._repeats(rows, theta) @ (rows[:, -1] * (self.removals @ marks))
 
-    def time_infected(self, rates: Array, hits: Array) -> AbsorptionTime:
-        """A, when the stages are exponential with these `rates`: the chain on (escaped, infectives done, stage)."""
-        escaped, first = np.arange(self.crowd + 1.0), int(self.infectives.sum())
+    def mean_visits(self) -> Array:
+        """For each start, the mean number of visits of one infective to each stage."""
+        return self.starts @ self._repeats(np.ones((len(self.stages), 1)), 0.0)
+
+    def time_infected(self, hits: Array) -> AbsorptionTime:
+        """A, when every stage is exponential: the chain on (escaped, infectives done, stage)."""
+        escaped, first, rates = np.arange(self.crowd + 1.0), int(self.infectives.sum()), self.rates
         count, order = first + self.crowd, len(rates)
         starts = np.repeat(self.starts, [*self.infectives, self.crowd], axis=0)
         removed = rates * self.removals.sum(axis=1)
@@ -88,11 +96,19 @@ class Outbreak(NamedTuple):
         initial = np.kron(np.outer(escaped == self.crowd, np.arange(count) == 0).ravel(), starts[0])
         return AbsorptionTime(initial, moves, last * np.tile(removed, len(escaped) * count))
 
+    def _repeats(self, rows: Array, theta: complex) -> Array:
+        """The discounted visits, from stage to stage, before anyone is hit. `rows` has each stage's for one crowd."""
+        missed, hit, means = rows[:, -1], rows[:, :-1].sum(axis=1), 1 / self.rates
+        # Stages can alternate very often, so the chance that this stops is a sum and never a difference.
+        lost = np.where(np.isnan(means), (1 - missed - hit) * (theta != 0), theta * means * (missed + hit))
+        stops = hit + lost + missed * self.removals.sum(axis=1)
+        return Dense(missed[:, None] * self.moves).factor(stops).solve(np.eye(len(rows), dtype=rows.dtype))
+
     def _infective_rows(self, theta: complex, marks: Array, orders: int) -> Array:
         """The series of the number who escape one infective, by order and start."""
         acts = np.array([[for_every_crowd(row).T for row in rows(theta, orders)] for rows in self.stages])
         missed = np.einsum("iss->si", acts[:, 0])
-        repeats = np.linalg.inv(np.eye(len(acts)) - missed[:, :, None] * self.moves)
+        repeats = [self._repeats(acts[:, 0, : s + 1, s], theta) for s in range(self.crowd + 1)]
         # By order, stage, number escaped and start: the visits as they begin, and as they end.
         begun, ended = np.zeros((2, orders, len(acts), self.crowd + 1, len(self.starts)), acts.dtype)
         for k in range(orders):
@@ -104,6 +120,11 @@ class Outbreak(NamedTuple):
                 begun[k, :, s] = ((first + ended[k, :, s].T @ self.moves) @ repeats[s]).T
                 ended[k, :, s] += missed[s, :, None] * begun[k, :, s]
         return np.einsum("kisa,i->kas", ended, self.removals @ marks)
+
+
+def _product(left: Any, right: Any) -> list[Any]:
+    """That of two series."""
+    return [sum(left[k - j] @ right[j] for j in range(k + 1)) for k in range(len(right))]
 
 
 def _spread(states: Array, acts: Array) -> Array:

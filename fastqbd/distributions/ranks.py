@@ -79,6 +79,8 @@ class Ranks(NamedTuple):
         if not self.signed:
             return Propagator(start, self.rates, self.exits(rank))(times)
         generator = dense(self._generator(rank))
+        # The exponential has long been 0 by the time that its scaling would overflow.
+        times = np.minimum(times, 1e30 / np.abs(generator).max())
         return np.array([start @ scipy.linalg.expm(generator * t) for t in times])
 
     def _generator(self, rank: int) -> sp.csr_array:
@@ -139,10 +141,18 @@ def fractional_moment(chain: Ranks, rank: int, power: float) -> float:
         scale = np.abs(vector).sum()
         vector, logarithm = vector / scale, logarithm + math.log(scale)
     if not part:
-        return math.exp(logarithm) * float(vector @ chain.exits(rank))
+        return _scaled(float(vector @ chain.exits(rank)), logarithm)
     mass = float(vector.sum())
     law: Any = chain._replace(initial=vector / mass, at_start=np.zeros(1)).law(rank)
     nodes = np.arange(-40 - math.log(law.mean()), 40 + math.log(abs(law.generator).max()), 0.25)
     terms = np.exp((1 - part) * nodes) * law.laplace(np.exp(nodes))
     total = terms.sum() + terms[0] / math.expm1(0.25 * (1 - part)) + terms[-1] / math.expm1(0.25 * part)
-    return math.exp(logarithm) * mass * math.sin(math.pi * min(part, 1 - part)) / math.pi * 0.25 * float(total)
+    return _scaled(mass * math.sin(math.pi * min(part, 1 - part)) / math.pi * 0.25 * float(total), logarithm)
+
+
+def _scaled(value: float, logarithm: float) -> float:
+    with np.errstate(over="ignore"):
+        root = np.exp(logarithm / 2)
+        if not np.isfinite(moment := value * root * root):
+            raise OverflowError("the moment is too large for a double: use a longer unit of time")
+    return float(moment)

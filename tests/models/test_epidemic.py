@@ -105,3 +105,53 @@ def test_bad_epidemics(change, message):
 def test_a_crowd_that_cannot_fit_is_refused():
     with pytest.raises(fq.ResourceError, match="people"):
         models.StagedEpidemic(susceptibles=10**7, infectives=[1, 0], **STAGES).final_size()
+
+
+def one_stage(duration, **changes):
+    given = {"susceptibles": 20, "infectives": [1], "contact_rates": 2, "entry": [1], "durations": [duration]}
+    return models.StagedEpidemic.semi_markov(stage_probabilities=[[0]], removal_probabilities=[1], **given | changes)
+
+
+@pytest.mark.parametrize("rate", [1e6, 1e10, 1e17])
+def test_switching_between_equal_stages_changes_nothing(rate):
+    plain = one_stage(1.0)
+    model = models.StagedEpidemic(
+        susceptibles=20,
+        infectives=[1, 0],
+        contact_rates=2,
+        entry=[0.5, 0.5],
+        stage_rates=[[0, rate], [rate, 0]],
+        removal_rates=[1, 1],
+    )
+    assert_allclose(model.final_size().pmf(range(21)), plain.final_size().pmf(range(21)), rtol=1e-12)
+    assert_allclose(model.joint_transform(0.25, 0.5), plain.joint_transform(0.25, 0.5), rtol=1e-12)
+    assert_allclose(model.escape_transform(5, 0.25, 1), 1 / 1.75, rtol=1e-13)
+    assert_allclose(model.reproduction_number(), 2, rtol=1e-13)
+
+
+@pytest.mark.parametrize("count", [1001, 10**6])
+def test_many_first_infectives(count):
+    model = one_stage(("fixed", 1.0), infectives=[count], contact_rates=2 / count)
+    assert_allclose(model.final_size().pmf(0), np.exp(-2), rtol=1e-9)
+    assert_allclose(model.severity().moment(2), (count + np.arange(21)) ** 2 @ model.final_size().pmf(range(21)))
+
+
+@pytest.mark.parametrize("question", ["pdf", "cdf", "sf", "ppf"])
+def test_a_discrete_severity_is_not_smoothed(question):
+    model = one_stage(("fixed", 2.0))
+    assert_allclose(model.severity().var(), 4 * model.final_size().var())
+    with pytest.raises(fq.ModelError, match="discrete"):
+        getattr(model.severity(), question)(0.5)
+
+
+@pytest.mark.parametrize(
+    "duration", [scipy.stats.gamma, scipy.stats.gamma([1, 2]), scipy.stats.poisson(2), fq.PH([0.5], [[-1]])]
+)
+def test_bad_durations(duration):
+    with pytest.raises(fq.ModelError, match=r"durations\[0\]"):
+        one_stage(duration)
+
+
+def test_inversion_agrees_with_the_chain_for_the_same_law():
+    inverted, exact = one_stage(scipy.stats.expon(), susceptibles=4), one_stage(1.0, susceptibles=4)
+    assert_allclose(inverted.severity().sf(3.0), exact.severity().sf(3.0), rtol=1e-9)

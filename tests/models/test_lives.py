@@ -112,3 +112,22 @@ def test_stays_by_discharge_match_quadrature(stroke):
 def test_bad_input_is_named(call, message):
     with pytest.raises(fq.ModelError, match=message):
         call()
+
+
+@pytest.mark.parametrize("births", [1e-30, 1e-8, 1.0, 50.0])
+def test_growth_with_many_stages_before_the_first_birth(births):
+    last = np.eye(40)[-1]
+    tree = models.MarkovianBinaryTree(aging_rates=1.0, birth_rates=births * last, death_rates=last)
+    np.testing.assert_allclose(tree.growth_rate(), np.expm1(np.log(births) / 40), rtol=1e-12, atol=1e-16)
+
+
+def test_endless_simulations_are_refused():
+    with pytest.raises(fq.ModelError, match="too many to simulate"):
+        models.MarkovianBinaryTree(aging_rates=[], birth_rates=[1e9], death_rates=[0.1]).simulate(2, 3)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e9, 1e16])
+def test_fast_cycles_of_phases_cost_no_digits(rate):
+    tree = models.MarkovianBinaryTree(aging_rates=[[0, rate], [rate, 0]], birth_rates=[3, 3], death_rates=[1, 1])
+    np.testing.assert_allclose(tree.extinction_probability(by_phase=True), 1 / 3, rtol=1e-14)
+    np.testing.assert_allclose(tree.growth_rate(), 2, rtol=1e-14)

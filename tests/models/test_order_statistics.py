@@ -81,3 +81,10 @@ def test_only_the_levels_asked_for_are_built():
         model.marginal(30)
     with pytest.raises(fq.ModelError, match="from 1 to 60"):
         model.marginal(61)
+
+
+def test_values_at_the_ends_of_the_range_of_a_double():
+    assert models.OrderStatistics([WAVE, WAVE]).joint_pdf(1, 2, [1, 1e200], 1e300).tolist() == [0, 0]
+    assert_allclose(models.OrderStatistics([1.0]).fractional_moment(1, 170.5), math.gamma(171.5), rtol=1e-11)
+    with pytest.raises(OverflowError, match="too large for a double"):
+        models.OrderStatistics([1.0]).fractional_moment(1, 500.5)

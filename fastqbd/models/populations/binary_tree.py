@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import softmax
 
 from fastqbd import memory
@@ -14,6 +15,7 @@ from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import as_array, as_flag, dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.extinction import FixedPoint, extinction
+from fastqbd.chains.perron import growth_exponent
 from fastqbd.chains.polynomials import Polynomials
 from fastqbd.distributions import checks
 from fastqbd.distributions.accrual import accrued
@@ -27,6 +29,7 @@ from fastqbd.precision import EPS
 from fastqbd.report import Report
 
 DIED, UNKNOWN = -1, -2
+_MOST_EVENTS = 1e6
 
 
 class MarkovianBinaryTree:
@@ -74,12 +77,16 @@ class MarkovianBinaryTree:
     @cached_property
     def process(self) -> Polynomials:
         """The equations of extinction from each phase, and last from a newborn."""
-        size = len(self.initial)
+        size, aging, bearing, deaths = len(self.initial), self.aging_rates, self.birth_rates, self.death_rates
+        waits = Dense(aging.copy()).factor(deaths + self._fertility)
+        if waits.solve(aging.sum(axis=1)).max() > 10 * size:
+            # Going round and round would cost digits, so skip to the next birth or death.
+            aging, bearing, deaths = 0 * aging, waits.solve(bearing.copy()), waits.solve(deaths.copy())
         equations = [
             [(death, [])]
             + [(moves[j], [j]) for j in moves.nonzero()[0]]
             + [(births[j], [j, size]) for j in births.nonzero()[0]]
-            for death, moves, births in zip(self.death_rates, self.aging_rates, self.birth_rates, strict=True)
+            for death, moves, births in zip(deaths, aging, bearing, strict=True)
         ]
         equations.append([(chance, [j]) for j, chance in enumerate(self.initial)])
         return Polynomials.read((("the rates", terms) for terms in equations), size + 1)
@@ -122,8 +129,8 @@ class MarkovianBinaryTree:
 
     def growth_rate(self) -> float:
         """The exponential rate at which the mean population grows, or falls if it is negative."""
-        means = self._generator + np.outer(self._fertility, self.initial)
-        return float(np.linalg.eigvals(means[np.ix_(self._seen, self._seen)]).real.max())
+        rates = (self._moves + np.outer(self._fertility, self.initial))[np.ix_(self._seen, self._seen)]
+        return growth_exponent(sp.csr_array(rates), (self._fertility - self.death_rates)[self._seen])
 
     def mean_population(self, t: Any) -> Any:
         """The mean size at time `t` of the family of one newborn."""
@@ -138,6 +145,8 @@ class MarkovianBinaryTree:
         memory.require(count * (24.0 * span + 32 * len(self.initial)), f"The records of {count:,} lives")
         random, size = generator(rng), len(self.initial)
         sums = np.column_stack([self.aging_rates, self.birth_rates, self.death_rates]).cumsum(axis=1)
+        if (events := self.initial @ accrued(self._moves, self.death_rates, sums[:, -1], span)) > _MOST_EVENTS:
+            raise ModelError(f"a life has {events:.3g} events on average, too many to simulate: check the unit of time")
         children, clock, active = np.zeros((count, span), np.int64), np.zeros(count), np.arange(count)
         phase = random.choice(size, count, p=self.initial)
         while len(active):

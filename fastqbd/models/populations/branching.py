@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from fastqbd import memory
 from fastqbd.blocks.matrices import as_flag
 from fastqbd.blocks.protocol import Array
-from fastqbd.chains.extinction import FixedPoint, best_extinction, extinction, spectral_radius
+from fastqbd.chains.extinction import FixedPoint, best_extinction, extinction
+from fastqbd.chains.perron import spectral_radius
 from fastqbd.chains.polynomials import Polynomials
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import positive_number, probability_vector

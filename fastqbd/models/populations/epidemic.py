@@ -6,25 +6,24 @@ loses every digit at about a hundred people, so the engine uses a recursion that
 
 import math
 import time
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
 
-from fastqbd.blocks.matrices import as_array, as_matrix, as_vector, dense, with_diagonal
+from fastqbd.blocks.matrices import as_array, as_matrix, as_vector, dense
 from fastqbd.blocks.protocol import Array
-from fastqbd.chains import thinning
-from fastqbd.chains.final_size import Outbreak, StageRows
+from fastqbd.chains.final_size import Outbreak
 from fastqbd.distributions import checks
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.counts import count_law
 from fastqbd.distributions.level import LevelDistribution
-from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.models.populations.durations import as_duration
 from fastqbd.report import Report
 
 _LARGEST_CHAIN = 300_000
@@ -100,14 +99,16 @@ class StagedEpidemic:
 
         With phase-type stages and up to some hundreds of people it is phase-type. Otherwise it is found by inversion.
         """
-        states = (self.susceptibles + 1) * (self.susceptibles + self.process.infectives.sum()) * len(self._means)
-        if self._markov and states <= _LARGEST_CHAIN:
-            return self.process.time_infected(1 / self._means, self._contacts / self.susceptibles)
+        states = (
+            (self.susceptibles + 1) * (self.susceptibles + self.process.infectives.sum(dtype=float)) * len(self._means)
+        )
+        if np.isfinite(self.process.rates).all() and states <= _LARGEST_CHAIN:
+            return self.process.time_infected(self._contacts / self.susceptibles)
         marks = np.ones(self.process.removals.shape[1])
 
         @cache
         def moment(order: int) -> tuple[float, int]:
-            if not all(np.isfinite(law.moment(order)) for law in self._tails):
+            if not all(np.isfinite(phase.law.moment(order)) for phase in self._visited if phase.law is not None):
                 return math.inf, 0
             if order == 1:
                 return float((visits := self._visits()) @ np.where(visits > 0, self._means, 0.0)), 0
@@ -125,7 +126,8 @@ class StagedEpidemic:
         # The severity is near 0 only if the one infective is removed at once.
         at_once = outbreak.infectives @ outbreak.starts[:-1] * outbreak.removals.sum(axis=1)
         density = float(at_once[at_once > 0] @ self._densities[at_once > 0]) if outbreak.infectives.sum() == 1 else 0.0
-        return TransformedLaw(transforms, moment, (0.0, 1.0, density), report)
+        kind = _DiscreteSeverity if all(phase.fixed for phase in self._visited) else TransformedLaw
+        return kind(transforms, moment, (0.0, 1.0, density), report)
 
     def mean_removals(self) -> Array:
         """The mean number of removals of each kind, of the first infectives too."""
@@ -162,18 +164,17 @@ class StagedEpidemic:
         if not infectives.any():
             raise ModelError("infectives must hold at least one, or nothing happens")
         contacts = checks.nonnegative_vector(contacts, "contact_rates", count)
-        stages = [_stage(law, f"durations[{j}]", self.susceptibles, contacts[j]) for j, law in enumerate(laws)]
-        begins, within, ends = (scipy.linalg.block_diag(*(stage[k] for stage in stages)) for k in range(3))
+        stages = [as_duration(law, f"durations[{j}]", self.susceptibles, contacts[j]) for j, law in enumerate(laws)]
+        by_stage, *parts = zip(*stages, strict=True)
+        begins, within, ends = (scipy.linalg.block_diag(*part) for part in parts)
+        phases = [phase for stage in by_stage for phase in stage]
         starts = np.vstack([np.eye(count), checks.probability_vector(entry, "entry", count)]) @ begins
-        rows = [row for stage in stages for row in stage[3]]
-        self.process = Outbreak(
-            self.susceptibles, rows, within + ends @ moves @ begins, ends @ removals, starts, infectives
-        )
-        self._means, self._densities = np.hstack([stage[4] for stage in stages])
-        self._contacts = np.repeat(contacts, [len(stage[3]) for stage in stages])
-        self._markov = all(np.isscalar(law) or isinstance(law, PH) for law in laws)
-        visited = reachable(moves, (infectives > 0) | (starts[-1] @ begins.T > 0))
-        self._tails = [law for law, seen in zip(laws, visited, strict=True) if seen and hasattr(law, "support")]
+        rates, self._means, self._densities = np.array([(phase.rate, phase.mean, phase.density) for phase in phases]).T
+        rows, moves = [phase.rows for phase in phases], within + ends @ moves @ begins
+        self.process = Outbreak(self.susceptibles, rows, moves, ends @ removals, starts, infectives, rates)
+        self._contacts = np.repeat(contacts, [len(stage) for stage in by_stage])
+        visited = reachable(moves, np.append(infectives, 1) @ starts > 0)
+        self._visited = [phase for phase, seen in zip(phases, visited, strict=True) if seen]
 
     def _arguments(self, theta: float, z: Any) -> tuple[float, Array]:
         marks = as_vector(z, "z", self.process.removals.shape[1])
@@ -187,7 +188,7 @@ class StagedEpidemic:
 
     @cached_property
     def _visits_by_start(self) -> Array:
-        return self.process.starts @ np.linalg.inv(np.eye(len(self._means)) - self.process.moves)
+        return self.process.mean_visits()
 
     @cached_property
     def _final_size(self) -> LevelDistribution:
@@ -198,6 +199,16 @@ class StagedEpidemic:
             warn_accuracy(f"the probabilities of the final size sum to 1 only within {residual:.0e}")
         return count_law(
             masses / masses.sum(), Report("dense", "recursion", len(masses), residual, seconds, "entrywise")
+        )
+
+
+class _DiscreteSeverity(TransformedLaw):
+    """A sum of fixed times. Inversion would smooth its steps away."""
+
+    def _inverted(self, x: Array) -> Array:
+        raise ModelError(
+            "with only fixed durations the severity is discrete, and only its moments and laplace are given. If "
+            "everyone is infected for the same time, it is that time multiplied by the infectives plus final_size()"
         )
 
 
@@ -212,30 +223,3 @@ def _ways_out(moves: Any, removals: Any, unit: str) -> tuple[Array, Array]:
     if not (ending := reachable(moves.T, removals.any(axis=1))).all():
         raise ModelError(f"an infective in stage {ending.argmin()} is never removed")
     return moves, removals
-
-
-def _stage(law: Any, name: str, crowd: int, contact: float) -> tuple[Array, Array, Array, list[StageRows], Array]:
-    """The probabilities that begin, link and end its phases, and for each its rows, mean and density at 0."""
-    one, hit = np.ones((1, 1)), contact / crowd
-    if isinstance(law, list | tuple) and len(law) == 2 and law[0] == "fixed":
-        length = np.array([checks.positive_number(law[1], name)])
-        return (
-            one,
-            0 * one,
-            one,
-            [partial(thinning.fixed_rows, crowd, hit, length, np.ones(1))],
-            np.array([length, [0]]),
-        )
-    if hasattr(law, "support") and not isinstance(law, PH):
-        if not hasattr(law, "pdf") or not law.support()[0] >= 0:
-            raise ModelError(f"{name} must be a continuous law of times that are not negative")
-        with np.errstate(all="ignore"):
-            facts = np.array([[np.fmin(law.mean(), np.inf)], [law.pdf(0.0)]])
-        return one, 0 * one, one, [partial(thinning.continuous_rows, crowd, hit, law)], facts
-    phases = as_ph(law, name)
-    if phases.atom:
-        raise ModelError(f"{name} must take some time, but it is 0 with probability {phases.atom:.6g}")
-    rates = -phases.generator.diagonal()
-    links, ends = dense(with_diagonal(phases.generator, 0.0)) / rates[:, None], (phases.exits / rates)[:, None]
-    rows: list[StageRows] = [partial(thinning.exponential_rows, crowd, hit, rate) for rate in rates]
-    return phases.initial[None], links, ends, rows, np.array([1 / rates, rates])

@@ -1,0 +1,65 @@
+"""The length of a stage of infection, in the terms that the engine of an epidemic needs."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastqbd.blocks.matrices import dense, with_diagonal
+from fastqbd.blocks.protocol import Array
+from fastqbd.chains import thinning
+from fastqbd.chains.final_size import StageRows
+from fastqbd.distributions import checks
+from fastqbd.distributions.matrix_law import MatrixLaw
+from fastqbd.errors import ModelError
+from fastqbd.models.queues.parameters import as_service
+
+
+class Phase(NamedTuple):
+    """Its rows, mean and density at 0. Only an exponential one has a `rate`, and only one from SciPy a `law`."""
+
+    rows: StageRows
+    mean: float
+    density: float
+    rate: float = np.nan
+    law: Any = None
+
+    @property
+    def fixed(self) -> bool:
+        """Whether it always takes the same time."""
+        return self.law is None and bool(np.isnan(self.rate))
+
+
+class Duration(NamedTuple):
+    """The phases of a stage, and the probabilities that begin, link and end them."""
+
+    phases: list[Phase]
+    begins: Array = np.ones((1, 1))
+    links: Array = np.zeros((1, 1))
+    ends: Array = np.ones((1, 1))
+
+
+def as_duration(law: Any, name: str, crowd: int, contact: float) -> Duration:
+    """From a rate, a `PH`, ``("fixed", time)`` or a continuous SciPy law, for this rate of `contact` with a `crowd`."""
+    hit = contact / crowd
+    if isinstance(law, list | tuple) and len(law) == 2 and law[0] == "fixed":
+        length = checks.positive_number(law[1], name)
+        return Duration([Phase(partial(thinning.fixed_rows, crowd, hit, np.array([length]), np.ones(1)), length, 0.0)])
+    if hasattr(law, "support") and not isinstance(law, MatrixLaw):
+        try:
+            lowest = law.support()[0]
+        except TypeError:
+            raise ModelError(f"{name} needs its parameters, as in scipy.stats.gamma(2.5)") from None
+        if not hasattr(law, "pdf") or np.ndim(lowest) or not lowest >= 0:
+            raise ModelError(f"{name} must be one continuous law of times that are not negative")
+        with np.errstate(all="ignore"):
+            mean, density = np.fmin(law.mean(), np.inf), law.pdf(0.0)
+        return Duration([Phase(partial(thinning.continuous_rows, crowd, hit, law), mean, density, law=law)])
+    service = as_service(law, name)
+    rates = -service.generator.diagonal()
+    return Duration(
+        [Phase(partial(thinning.exponential_rows, crowd, hit, rate), 1 / rate, rate, rate) for rate in rates],
+        service.initial[None] / service.initial.sum(),
+        dense(with_diagonal(service.generator, 0.0)) / rates[:, None],
+        (service.exits / rates)[:, None],
+    )
