@@ -7,6 +7,7 @@ from oracles import whole_chain
 
 import fastqbd as fq
 from fastqbd import models
+from fastqbd.errors import recorded_warnings
 
 STAGES = {
     "contact_rates": [0.5, 2.5],
@@ -155,3 +156,19 @@ def test_bad_durations(duration):
 def test_inversion_agrees_with_the_chain_for_the_same_law():
     inverted, exact = one_stage(scipy.stats.expon(), susceptibles=4), one_stage(1.0, susceptibles=4)
     assert_allclose(inverted.severity().sf(3.0), exact.severity().sf(3.0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("onward", [0.5, 1.0])
+def test_the_severity_warns_if_it_has_atoms(onward):
+    model = models.StagedEpidemic.semi_markov(
+        susceptibles=1,
+        infectives=[1, 0],
+        contact_rates=0,
+        entry=[1, 0],
+        stage_probabilities=[[0, onward], [0, 0]],
+        removal_probabilities=[1 - onward, 1],
+        durations=[("fixed", 1.0), 1.0],
+    )
+    with recorded_warnings() as warned:
+        assert_allclose(model.severity().sf(3.0), onward * np.exp(-2), rtol=1e-3)
+    assert any("atoms" in message for message in warned) == (onward < 1)

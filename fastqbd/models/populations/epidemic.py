@@ -126,7 +126,9 @@ class StagedEpidemic:
         # The severity is near 0 only if the one infective is removed at once.
         at_once = outbreak.infectives @ outbreak.starts[:-1] * outbreak.removals.sum(axis=1)
         density = float(at_once[at_once > 0] @ self._densities[at_once > 0]) if outbreak.infectives.sum() == 1 else 0.0
-        kind = _DiscreteSeverity if all(phase.fixed for phase in self._visited) else TransformedLaw
+        ending = reachable(outbreak.moves.T * self._fixed, self._fixed & outbreak.removals.any(axis=1))
+        kind = _SeverityWithAtoms if (outbreak.starts[:-1] @ ending)[outbreak.infectives > 0].all() else TransformedLaw
+        kind = _DiscreteSeverity if all(phase.fixed for phase in self._visited) else kind
         return kind(transforms, moment, (0.0, 1.0, density), report)
 
     def mean_removals(self) -> Array:
@@ -173,6 +175,7 @@ class StagedEpidemic:
         rows, moves = [phase.rows for phase in phases], within + ends @ moves @ begins
         self.process = Outbreak(self.susceptibles, rows, moves, ends @ removals, starts, infectives, rates)
         self._contacts = np.repeat(contacts, [len(stage) for stage in by_stage])
+        self._fixed = np.array([phase.fixed for phase in phases])
         visited = reachable(moves, np.append(infectives, 1) @ starts > 0)
         self._visited = [phase for phase, seen in zip(phases, visited, strict=True) if seen]
 
@@ -200,6 +203,13 @@ class StagedEpidemic:
         return count_law(
             masses / masses.sum(), Report("dense", "recursion", len(masses), residual, seconds, "entrywise")
         )
+
+
+class _SeverityWithAtoms(TransformedLaw):
+    """One that can be a sum of fixed times. Inversion underrates its own error at the steps."""
+
+    def _check_noise(self, question: str, x: Array, values: Array) -> None:
+        warn_accuracy(f"{question}: fixed durations give the severity atoms, which inversion smooths away")
 
 
 class _DiscreteSeverity(TransformedLaw):
