@@ -13,6 +13,8 @@ from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.distributions.propagator import Propagator
+from fastqbd.errors import warn_accuracy
+from fastqbd.precision import EPS, allowed_error
 from fastqbd.report import Report
 
 _NEGLIGIBLE = 1e-290
@@ -27,7 +29,7 @@ def counter(moves: Array, count: int) -> tuple[Matrix, Array]:
     return with_diagonal(sum(terms[1:], terms[0]), 0.0), exits.ravel()
 
 
-def count_law(moves: Array, start: Array, t: float) -> LevelDistribution:
+def counts_by(moves: Array, start: Array, t: float) -> LevelDistribution:
     """The law of the customers by time `t`, and of the phase then, as far as it does not underflow."""
     started, size = time.perf_counter(), len(start)
     mean = t * float((np.arange(len(moves)) @ moves.sum(axis=2)).max())
@@ -54,5 +56,10 @@ def count_variance(moves: Array, stationary: Array, t: float) -> float:
     integral = np.zeros((order + 2, order + 2))
     integral[:order, :order] = t * (generator - np.abs(generator).max() * stationary)
     integral[:order, order], integral[order, order + 1] = rates - stationary @ rates, 1.0
-    covariance = stationary @ brought @ scipy.linalg.expm(integral)[:order, -1] * t
+    integrals = scipy.linalg.expm(integral)[:order, -1] * t
+    covariance, memory_length = stationary @ brought @ integrals, np.ptp(integrals) / (np.ptp(rates) or 1.0)
+    if (error := EPS * np.abs(generator).max() * memory_length) > allowed_error(1e-12):
+        warn_accuracy(
+            f"the phases change on such different scales that the dispersion may err by {error:.0e} of itself"
+        )
     return t * float(sizes**2 @ moves.sum(axis=2) @ stationary + 2 * covariance)

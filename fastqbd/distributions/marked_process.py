@@ -96,7 +96,7 @@ class MarkedProcess:
 
     def counts(self, t: float) -> LevelDistribution:
         """The number of customers in a time `t` of the stationary process, with the phase at its end."""
-        return counting.count_law(self._by_customers, self._stationary, float(checks.nonnegative_vector(t, "t", 1)[0]))
+        return counting.counts_by(self._by_customers, self._stationary, float(checks.nonnegative_vector(t, "t", 1)[0]))
 
     def dispersion(self, t: Any) -> Any:
         """The variance of `counts` over their mean, for a positive time or an array. It is 1 for a Poisson process."""

@@ -122,9 +122,10 @@ class StructuredReturns:
         )
         if density is not None:
             # Truncation acts as a false drift, whose effect adds up over the jumps made in rising to the mean level.
-            jumps = abs(float(mass @ speeds / mass.sum() * density.moments(1)[1].sum()))
-            dropped = max(self._factors.layout.threshold, EPS)
-            report.noise_floor = max(report.noise_floor, _ERROR_PER_JUMP * dropped * jumps)
+            # Rounding does the same to the slowest mode, but in proportion to the fastest phase.
+            height = abs(float(density.moments(1)[1].sum()))
+            drift = self._factors.layout.threshold * abs(mass @ speeds / mass.sum()) + EPS * speeds.max()
+            report.noise_floor = max(report.noise_floor, float(_ERROR_PER_JUMP * drift * height))
         report.seconds += time.perf_counter() - started
         return FluidDistribution(np.array([0.0, np.inf]), atom[None], np.array([above]), [density], report)
 

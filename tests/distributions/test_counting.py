@@ -37,3 +37,10 @@ def test_batch_sizes_match_a_simulation_and_fall_geometrically_with_two_phases()
     gaps = BATCHES.autocorrelation([1, 2])
     assert_allclose(correlations[2:] / correlations[1:-1], gaps[1] / gaps[0], rtol=1e-12)
     assert abs(fq.BMAP.compound(fq.MAP.mmpp([[-1, 1], [3, -3]], [8, 1]), [0.5, 0.5]).batch_autocorrelation()) < 1e-15
+
+
+def test_the_dispersion_of_stiff_phases_warns():
+    stiff = fq.MAP.mmpp([[-1e6, 1e6, 0], [1e6, -1e6 - 1e-6, 1e-6], [1e-6, 0, -1e-6]], [1, 2, 9])
+    assert_allclose(stiff.dispersion(1e-12), 1)
+    with pytest.warns(fq.AccuracyWarning, match="different scales"):
+        stiff.dispersion(1e9)
