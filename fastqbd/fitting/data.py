@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.base import whole_number
 from fastqbd.errors import ModelError
 
 _EXTREME = 1e100
+
+_MOST_STARTS = 10_000
 
 
 def refuse(wrong: Array, values: Any, name: str, rule: str) -> None:
@@ -112,3 +115,10 @@ def _is_number(value: Any) -> bool:
     except (TypeError, ValueError, OverflowError):
         return False
     return True
+
+
+def start_count(starts: Any) -> int:
+    """The checked ``starts=``. Each start is a search of its own, and is held until they are compared."""
+    if whole_number(starts, "starts", 1) > _MOST_STARTS:
+        raise ModelError(f"starts must be at most {_MOST_STARTS:,}, not {starts!r}")
+    return int(starts)

@@ -72,7 +72,7 @@ def phase_type(
         masks = _masks(whole_number(phases, "phases", 1), structure)
         typical = np.where(np.isinf(high), low, (low + high) / 2)
         mean = counts @ typical / counts[high < np.inf].sum()
-        guesses = list(_guesses(masks, typical, counts, mean, whole_number(starts, "starts", 1), generator(rng)))
+        guesses = list(_guesses(masks, typical, counts, mean, data.start_count(starts), generator(rng)))
     else:
         if not isinstance(start, PH) or start.atom or phases not in (None, start.order):
             raise ModelError(

@@ -51,7 +51,7 @@ def arrival_process(
         one_of(structure, ("general", "mmpp"), "structure")
         memory.require(40.0 * size**3 + 16.0 * size * len(trace), f"A fit of {size:,} phases")
         masks = {"D0": ~np.eye(size, dtype=bool), "D1": np.eye(size, dtype=bool) | (structure == "general")}
-        guesses = list(_guesses(trace, masks, whole_number(starts, "starts", 1), generator(rng)))
+        guesses = list(_guesses(trace, masks, data.start_count(starts), generator(rng)))
     else:
         if not isinstance(start, MAP) or phases not in (None, start.order):
             raise ModelError(f"start must be a MAP with as many phases as are asked for, not {start!r}")

@@ -143,7 +143,7 @@ def _build(named: Named) -> MarkovianBinaryTree:
 def _guesses(size: int, mortality: float, fertility: float, count: int, rng: Seed) -> Iterator[Named]:
     """Mean rates in every phase, with enough spread that the phases differ."""
     random = generator(rng)
-    for trial in range(whole_number(count, "starts", 1)):
+    for trial in range(data.start_count(count)):
         noise = np.exp((0.8 if trial else 0.2) * random.normal(size=(3, size)))
         yield {
             "aging_rates": size * mortality * noise[0, 1:] / 2,

@@ -22,6 +22,7 @@ from fastqbd import memory
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import warn_if_noise
 from fastqbd.distributions.continuous import ContinuousDistribution
+from fastqbd.errors import ConvergenceError
 from fastqbd.fluid.excursions import Excursions, signed_moving
 from fastqbd.fluid.signed import signed_return
 from fastqbd.report import Report
@@ -63,7 +64,10 @@ class Mesh:
         held = np.flatnonzero(np.concatenate([drift <= 0, np.ones(states - 2 * size, bool), drift >= 0]))
         self.matrix, (self.places, self.phases) = matrix[np.ix_(held, held)], np.divmod(held, size)
         shift = np.abs(self.matrix).max() / len(held)
-        self.law = np.linalg.solve(self.matrix.T + shift, np.full(len(held), shift))
+        try:
+            self.law = np.linalg.solve(self.matrix.T + shift, np.full(len(held), shift))
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("the drifts and the rates differ too much in size for these cells") from None
 
     def beyond(self, x: float) -> Array:
         """For each state, the share of its mass that lies above the level `x`."""

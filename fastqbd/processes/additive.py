@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.matrices import as_array, as_vector, dense, with_diagonal
@@ -11,10 +12,12 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions import checks
 from fastqbd.distributions.arrivals import as_bmap
 from fastqbd.distributions.phase_type import PH, as_ph
-from fastqbd.errors import ModelError
+from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.fluid.additive import Path, scale_matrix
 from fastqbd.fluid.brownian_crossing import brownian_crossing
 from fastqbd.fluid.rates import drift_classes
+from fastqbd.options import Options
+from fastqbd.precision import EPS, allowed_error
 
 
 class Exit(NamedTuple):
@@ -95,8 +98,22 @@ class MarkovAdditive:
         if low > high:
             raise ModelError(f"start must lie between 0 and the top, {high:g}, not at {low:g}")
         s, ends = np.array([nonnegative_number(discount, "discount")]), np.eye(self.phases)[self._ends]
+        self._warn_if_near_an_end(min(low, high - low), high, s[0])
         climbs = self.path.climb(high - low, low), self.path.mirrored().climb(low, high - low)
         return Exit(*(brownian_crossing(climb, s)[0, 0, : self.phases, :-1].clip(0.0, 1.0) @ ends for climb in climbs))
+
+    def _warn_if_near_an_end(self, distance: float, width: float, discount: float) -> None:
+        """A noisy phase gets away from an end with a chance that is found as a difference of numbers near 1."""
+        generator, drift, variance = (part[self.path.variance > 0] for part in self.path[:3])
+        if not (distance and variance.size):
+            return
+        # Per unit of level: the chance is about the distance times this.
+        slopes = np.abs(drift) / variance + np.sqrt(2 * (generator.sum(axis=1) + discount) / variance) + 1 / width
+        if (chance := distance * float(slopes.min())) < EPS / allowed_error(Options().tol):
+            warn_accuracy(
+                f"two_sided_exit: the start is within {distance:.3g} of an end, so the chances of the other exit may "
+                f"have a relative error of {EPS / max(chance, EPS):.0e}. Their absolute error is near {EPS:.0e}."
+            )
 
     def __repr__(self) -> str:
         jumping = len(self.path.drift) - self.phases
@@ -122,7 +139,7 @@ def _jump_laws(jumps: Any, arrivals: Array) -> dict[tuple[int, int], PH]:
     pairs, size = [(i, j) for i, j in np.argwhere(arrivals > 0).tolist()], len(arrivals)
     if not np.iterable(jumps):
         return dict.fromkeys(pairs, as_ph(jumps, "the size of a jump"))
-    rows = list(jumps)
+    rows = [] if sp.issparse(jumps) else list(jumps)
     if len(rows) != size or not all(np.iterable(row) and len(list(row)) == size for row in rows):
         raise ModelError(f"the sizes of jumps need one law, or a table of {size} by {size} laws")
     return {(i, j): as_ph(rows[i][j], f"the size of a jump from phase {i} to {j}") for i, j in pairs}

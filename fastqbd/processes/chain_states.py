@@ -1,7 +1,7 @@
 """The states that a user names in a question to a `MarkovChain`."""
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,7 @@ class StateIndex:
             return np.array([self._number(value, role)])
         if callable(value):
             return np.flatnonzero([bool(value(state)) for state in self.names or range(self.size)])
-        if isinstance(value, str) or not isinstance(value, Iterable) or (self.names and isinstance(value, tuple)):
+        if isinstance(value, str) or not np.iterable(value) or (self.names and isinstance(value, tuple)):
             raise self._unknown(value, role)
         states = list(value)
         if not self.names and len(states) == self.size and all(isinstance(state, bool | np.bool_) for state in states):

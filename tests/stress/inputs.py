@@ -133,7 +133,7 @@ def bad_input(trial):
         if not is_ours(type(subject)) or not (offered := questions(subject)):
             break
         trial.run(lambda subject=subject: repr(subject))
-        name = trial.pick(*(name for name in offered if name != "process"))
+        name = trial.pick(*(name for name in offered if name not in ("process", "path")))
         trial.context += f".{name}"
         subject = trial.run(lambda subject=subject, name=name: getattr(subject, name))
         if offered[name] and subject is not None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from oracles import precise_brownian
 from oracles.extended import ExtendedQBD
@@ -63,3 +64,22 @@ def test_a_taboo_behind_a_drift_that_dwarfs_its_noise():
 )
 def test_noise_floors_of_slow_phases_and_heavy_traffic(family, seed):
     assert attempt(family, seed).faults == []
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: fq.MarkovChain.from_transitions(lambda n: [(1 - n, 1.0)], 0).transient(np.array(2), 1.0),
+        lambda: fq.MarkovAdditive(arrivals=1.0, jumps=sp.eye_array(3), drift=1.0),
+        lambda: fq.fitting.arrival_process([1.0, 2.0, 3.0], 2, starts=10**30),
+        lambda: fq.BirthDeath(birth=1.0, death=2.0, killing=[1, [2]]),
+        lambda: fq.PH.exponential(1.0).moment(10**30),
+        lambda: fq.PH.erlang(2, 1.0).sf(1.0, 2.0),
+        lambda: fq.BirthDeath(birth=1.0, death=2.0).stationary().pmf(1, 2),
+        lambda: fq.invert_laplace(len, 1.0),
+        lambda: fq.is_block_monotone(fq.BirthDeath(birth=1.0, death=2.0), np.zeros(2)),
+    ],
+)
+def test_odd_arguments_are_refused(call):
+    with pytest.raises(fq.ModelError):
+        call()
