@@ -39,6 +39,9 @@ class Ratio(Protocol):
     def decay_exponent(self, first: Array) -> float:
         """Minus the logarithm of the rate at which ``first @ R**j`` shrinks."""
 
+    def rising(self) -> Array:
+        """A mask of the phases, as the user sees them, that are known to have a move up."""
+
 
 class SavedRatio:
     """A `Ratio` from a file. Without the `sums` ``R + R**2 + ...``, they come from the factors of ``I - R``."""
@@ -61,6 +64,9 @@ class SavedRatio:
 
     def decay_exponent(self, first: Array) -> float:
         return self._decay
+
+    def rising(self) -> Array:
+        return np.zeros(self._readout.shape[1], bool)
 
 
 class GeometricTail:
@@ -89,6 +95,17 @@ class GeometricTail:
     def decay_exponent(self) -> float:
         """Minus the logarithm of the ratio of successive far levels."""
         return self._ratio.decay_exponent(self._first)
+
+    def underflows(self) -> bool:
+        """Whether the levels come to an end although the last has a move up, because R is too small for a double."""
+        rows, rising = self._start(), self._ratio.rising()
+        if not rows.values.any():
+            return bool(rising.any())
+        for _ in range(len(self._first)):
+            if not (following := self._ratio.step(rows.values)).any():
+                return bool(self._ratio.outward(rows.values)[0, rising].any())
+            rows = Scaled(following, rows.exponents).normalized()
+        return False
 
     def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""

@@ -253,6 +253,8 @@ class LevelDistribution(Distribution):
         plain = np.minimum(values.plain(), 1.0)
         self._warn_if_noise(plain[free.ravel()], question)
         if log:
+            if self._tail is not None and not values.values[free.ravel()].all() and self._tail.underflows():
+                warn_accuracy(f"{question}: -inf stands for a number, since a level is over 1e308 times the next")
             return np.minimum(values.log(), 0.0).reshape(levels.shape)[()]
         if question != "cdf":
             self._warn_if_far(levels.ravel()[plain.any(axis=tuple(range(1, plain.ndim)))].max(initial=0.0), question)

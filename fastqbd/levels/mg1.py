@@ -7,7 +7,7 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.dense import Dense, product
 from fastqbd.blocks.layout import Layout
-from fastqbd.blocks.matrices import dense
+from fastqbd.blocks.matrices import dense, row_sums
 from fastqbd.blocks.protocol import Array, Block, Matrix, SingularBlockError
 from fastqbd.errors import ConvergenceError
 from fastqbd.levels.jumps import landings
@@ -100,3 +100,6 @@ class JumpTail(Tail):
 
     def decay_exponent(self, first: Array) -> float:
         return jump_decay_exponent(self._level.blocks, first.reshape(-1, self._size).sum(axis=0) > 0)
+
+    def rising(self) -> Array:
+        return sum((row_sums(block) for block in self._level.rises), np.zeros(self._size)) > 0

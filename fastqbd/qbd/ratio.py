@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastqbd.blocks.dense import Dense, product
+from fastqbd.blocks.matrices import row_sums
 from fastqbd.blocks.protocol import Array, Block, Matrix, SingularBlockError
 from fastqbd.errors import ConvergenceError
 from fastqbd.qbd.drift import PhaseClass
@@ -61,6 +62,9 @@ class FactoredRatio:
     def decay_exponent(self, first: Array) -> float:
         return _decay_exponent(self._factors.rates[:3], self.outward(first) > 0, -1)
 
+    def rising(self) -> Array:
+        return row_sums(self._factors.rates.up) > 0
+
 
 class ExplicitRatio:
     """R and ``R + R**2 + ...`` as small arrays, for `blocks` that move the level by `lowest`, ``lowest + 1``, ..."""
@@ -84,6 +88,9 @@ class ExplicitRatio:
 
     def decay_exponent(self, first: Array) -> float:
         return _decay_exponent(self._blocks, first > 0, self._lowest)
+
+    def rising(self) -> Array:
+        return row_sums(self._blocks[-1]) > 0
 
 
 def _weights(factors: Factors, classes: list[PhaseClass]) -> tuple[Array, Array] | None:

@@ -61,3 +61,13 @@ def test_a_lattice_too_high_to_climb_is_refused():
         walk.two_sided_exit(1, 10**9)
     with pytest.raises(fq.ResourceError, match="level"):
         walk.scale_matrix(10**9)
+
+
+def test_an_exit_from_very_near_an_end_is_right_or_warns():
+    process = fq.MarkovAdditive(arrivals=1.0, jumps=1.0, drift=2.0, variance=1.0)
+    for start in (0.0, 1e-3, 1e-6):
+        exact = process.scale_matrix(start) / process.scale_matrix(1.0)
+        assert_allclose(process.two_sided_exit(start, 1.0).up, exact, rtol=1e-9)
+    for start in (1e-9, 1e-30, 1 - 1e-12):
+        with pytest.warns(fq.AccuracyWarning, match="of an end"):
+            process.two_sided_exit(start, 1.0)

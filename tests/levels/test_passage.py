@@ -211,3 +211,13 @@ def test_underflow_is_not_taken_for_a_trap():
     for target in (1075, 5000):
         with pytest.raises(fq.ConvergenceError, match="more rarely"):
             model.first_passage((0, 1), target).mean()
+
+
+def test_a_log_probability_lost_beside_another_class_is_right_or_warns():
+    def passage(rate):
+        chain = fq.QBD(down=np.eye(2), local=np.zeros((2, 2)), up=np.diag([1, rate]), fill_diagonal=True)
+        return chain.first_passage((1, 1), 2000, taboo=0)
+
+    with pytest.warns(fq.AccuracyWarning, match="-inf may stand"):
+        assert passage(0.1).log_probability == -math.inf
+    assert passage(0.0).log_probability == -math.inf

@@ -1,5 +1,7 @@
 """Priorities, jumps and pairs of fluid buffers, against simulation, closed forms and one another."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -170,7 +172,8 @@ def test_galerkin_converges_at_its_order_to_the_exact_tandem(degree, order):
     exact = models.TandemFluidQueue(**TANDEM).second_level()
     first = {name: TANDEM[name] for name in ("generator", "drift", "empty_drift")}
     queue = models.FluidFluidQueue(**first, second_drifts=[TANDEM["busy_drift"]], degree=degree, cells=32)
-    found, law = queue.convergence(), queue.second_level()
+    with nullcontext() if degree else pytest.warns(fq.AccuracyWarning, match="32 cells"):
+        found, law = queue.convergence(), queue.second_level()
     assert abs(found.value - exact.mean()) <= found.error
     assert queue.convergence(1).order == pytest.approx(order, abs=0.4) if order else found.order > 5
     assert abs(queue.convergence(1).value - exact.sf(1)) <= law.report.noise_floor
@@ -259,3 +262,16 @@ def test_unstable_buffers():
 def test_refusals(name, parameters, message):
     with pytest.raises(fq.ModelError, match=message):
         getattr(models, name)(**parameters)
+
+
+@pytest.mark.parametrize(("rise", "busy_drift"), [(0.5, (1 - 1e-6) / 3), (1 - 1e-6, 1e-7)])
+def test_galerkin_warns_when_either_buffer_is_nearly_unstable(rise, busy_drift):
+    first = {"generator": [[-1, 1], [1, -1]], "drift": [-1, rise], "empty_drift": -1}
+    with pytest.warns(fq.AccuracyWarning, match="may leave errors"):
+        models.FluidFluidQueue(**first, second_drifts=[busy_drift]).second_level()
+
+
+def test_the_galerkin_error_counts_the_rounding_that_two_meshes_share():
+    first = {"generator": [[-1, 1], [3, -3]], "drift": [-1, 3 - 3e-6], "empty_drift": -1}
+    found = models.FluidFluidQueue(**first, second_drifts=[1e-7]).convergence()
+    assert abs(found.value - models.TandemFluidQueue(**first, busy_drift=1e-7).second_level().mean()) <= found.error

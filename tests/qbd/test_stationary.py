@@ -185,3 +185,18 @@ def test_sparse_blocks_never_become_dense(workload):
         assert_allclose([above, law.mean()], [0.8, 4.0], rtol=1e-9)
     else:
         assert ratio == pytest.approx(0.9, rel=1e-12)
+
+
+@pytest.mark.parametrize("boundary", [{}, {"up0": 1e200, "local0": 0}])
+def test_a_logarithm_warns_when_r_underflows(boundary):
+    law = fq.QBD(down=1e200, local=0, up=1e-200, fill_diagonal=True, **boundary).stationary()
+    for question in (law.logsf, law.logpmf):
+        with pytest.warns(fq.AccuracyWarning, match="-inf stands for"):
+            question(3)
+
+
+def test_levels_that_are_never_reached_have_no_logarithm_and_no_warning():
+    law = fq.QBD(
+        down=[[1, 0], [1, 0]], local=np.zeros((2, 2)), up=[[0, 1], [0, 0]], local0=[[0, 0], [1, 0]], fill_diagonal=True
+    )
+    assert law.stationary().logsf(3) == -math.inf

@@ -63,7 +63,11 @@ class PassageTime(ContinuousDistribution):
         if (lost := self._infinite_mass()) < 0.5:
             return math.log1p(-lost)
         values, exponents = self._arrivals(0)
-        return math.log(values.sum()) + exponents[0] * math.log(2) if values.any() else -math.inf
+        if values.any():
+            return math.log(values.sum()) + exponents[0] * math.log(2)
+        if any(solver.side.may_arrive() for solver in self._solvers):
+            warn_accuracy("log_probability: -inf may stand for a number, since other phases are far likelier to arrive")
+        return -math.inf
 
     @property
     def hitting_phase(self) -> Array:

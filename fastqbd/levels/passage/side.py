@@ -18,6 +18,9 @@ from fastqbd.levels.start import Start
 from fastqbd.levels.window import Timeline, Window, staying
 from fastqbd.qbd.drift import PhaseClass, jump_classes
 
+_SEARCHED_DEPTH = 64
+_SEARCHED_STATES = 2**18
+
 
 @dataclass(frozen=True)
 class Side:
@@ -82,6 +85,16 @@ class Side:
             else:
                 ranges[-1] = range(ranges[-1].start, max(end, ranges[-1].stop))
         return ranges
+
+    def may_arrive(self) -> bool:
+        """Whether a path leads to the target, however unlikely. A side too long to search may have one."""
+        side = self if self.far is not None else self.within(_SEARCHED_DEPTH)
+        (low, high), phases = side.bounds, self.rates.size(self.target)
+        if (high - low) * phases > _SEARCHED_STATES:
+            return phases > 1  # A single phase has an exponent of its own, and never underflows.
+        window = self.timeline.window(low, high)
+        arrives = (window.columns >= window.size if self.upward else window.columns < 0) & (window.values > 0)
+        return bool(reachable(self._inner_rates(window), self.start.on(window) > 0)[window.rows[arrives]].any())
 
     def absorption(self, cut_counts: bool = False) -> AbsorptionTime:
         """The passage of a side with an end, given a start there. With `cut_counts`, the cut is one more phase."""

@@ -13,16 +13,19 @@ from fastqbd.blocks.matrices import as_array, as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.fluid import FluidDistribution
-from fastqbd.errors import ConvergenceError, ModelError, UnstableError
+from fastqbd.errors import ConvergenceError, ModelError, UnstableError, warn_accuracy
 from fastqbd.fluid.galerkin import Mesh, SecondLevel
 from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
 from fastqbd.models.queues.parameters import listed
+from fastqbd.precision import EPS
 from fastqbd.processes.fluid import FluidQueue
 from fastqbd.processes.fluid_input import checked_thresholds
 
 _NEGLECTED = 1e-11
 """The share of the mass of a positive X that lies above the mesh."""
 _CRITICAL = 1e-9
+_COARSE = 2e-3
+"""The estimated error of a probability, or the relative one of the mean, from which a law warns."""
 
 
 class Convergence(NamedTuple):
@@ -108,16 +111,22 @@ class FluidFluidQueue:
             point = _level(x, "x"), _level(y, "y")
             values = [law.tail_above(*point) for law in laws]
         fine, coarse = abs(values[0] - values[1]), abs(values[1] - values[2])
-        rounding = 100 * _NEGLECTED * (abs(values[0]) if y is None and x is None else 1.0)
+        rounding = self._rounding * (abs(values[0]) if y is None and x is None else 1.0)
         if min(fine, coarse) <= rounding:
             return Convergence(values[0], max(fine, rounding), math.nan)
         error = fine / min(coarse / fine - 1, 1.0) if coarse > fine else fine + coarse
         error = 2 * max(error, coarse / 2 ** (2 * self.degree + 2))
-        return Convergence(values[0], error, math.log2(coarse / fine))
+        return Convergence(values[0], max(error, rounding), math.log2(coarse / fine))
 
     def __repr__(self) -> str:
         mesh = f"{len(self._drifts) * self.cells:,} cells of degree {self.degree}"
         return f"<FluidFluidQueue: {self._buffer} in the first buffer, {mesh}>"
+
+    @property
+    def _rounding(self) -> float:
+        """The relative error that no mesh removes, and that two can share. X mixes in a time of 1 / (1 - load)**2."""
+        slowness = (1 - self._buffer.load) ** -2 if self._thresholds[-1] == math.inf else 1.0
+        return 100 * max(_NEGLECTED, EPS * slowness)
 
     @cached_property
     def _decay(self) -> float:
@@ -139,11 +148,18 @@ class FluidFluidQueue:
 
     @cached_property
     def _second(self) -> SecondLevel:
-        law = self._coarsened(1)
+        law, coarser = self._coarsened(1), self._coarsened(2)
         law.report.truncation_error = self._ends[1]
         # With degree 0 the error is about the last change, and otherwise well below it.
-        change = law.compare(self._coarsened(2)) * (1 if self.degree else 2)
-        law.report.noise_floor = max(change, 100 * _NEGLECTED)
+        margin = 1 if self.degree else 2
+        law.report.noise_floor = floor = max(margin * law.compare(coarser), self._rounding)
+        shift = max(margin * abs(coarser.mean() / law.mean() - 1), self._rounding) if law.mean() else 0.0
+        if max(floor, shift) > _COARSE:
+            remedy = "The first buffer is nearly unstable" if self._rounding > _COARSE else "Use more cells"
+            warn_accuracy(
+                f"a mesh of {self.cells} cells may leave errors of {floor:.1g} in the probabilities of the second "
+                f"level, and of {shift:.1g} of its mean. {remedy}."
+            )
         return law
 
     def _coarsened(self, factor: int) -> SecondLevel:
