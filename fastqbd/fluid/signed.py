@@ -18,7 +18,10 @@ def signed_return(rates: Array, rising: int, edge: float = 0.0, null: Array | No
     matrix = np.vstack([-rates[:rising], rates[rising:]])
     if null is not None:
         matrix = matrix - np.outer(null, null) * (np.abs(matrix).max() / (null @ null))
-    _, vectors, count = scipy.linalg.schur(matrix, sort=lambda value, *_: value.real < edge, check_finite=False)
+    try:
+        _, vectors, count = scipy.linalg.schur(matrix, sort=lambda value, *_: value.real < edge, check_finite=False)
+    except np.linalg.LinAlgError as error:  # Reordering can fail, or move an eigenvalue across the edge.
+        raise ConvergenceError(f"the Schur form could not be ordered: {error}") from None
     if count != falling:
         raise ConvergenceError(
             f"the Schur form has {count} decaying eigenvalues in place of {falling}: the queue is too close to "

@@ -6,6 +6,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from fastqbd.blocks.protocol import Array
+from fastqbd.errors import warn_accuracy
 
 
 def schur_form(matrix: Array) -> tuple[Array, Array]:
@@ -14,14 +15,19 @@ def schur_form(matrix: Array) -> tuple[Array, Array]:
 
 
 def sylvester(left: tuple[Array, Array], right: tuple[Array, Array]) -> Callable[[Array], Array]:
-    """From the Schur forms of A and B, the function of C that solves ``A X + X B + C = 0``."""
+    """From the Schur forms of A and B, the function of C that solves ``A X + X B + C = 0``.
+
+    The forms must be both real or both complex: LAPACK's complex routine ignores the 2 by 2 blocks of a real one.
+    """
     (a, p), (b, q) = left, right
     solve = lapack.get_lapack_funcs("trsyl", (a, b))
 
     def solution(c: Array) -> Array:
         if not c.size:
             return c
-        x, scale, _ = solve(a, b, p.conj().T @ c @ q)
+        x, scale, perturbed = solve(a, b, p.conj().T @ c @ q)
+        if perturbed:
+            warn_accuracy("a Sylvester equation is singular to rounding: the drift is near 0, or rates are far apart")
         return p @ x @ q.conj().T / -scale
 
     return solution

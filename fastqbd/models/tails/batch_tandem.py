@@ -140,4 +140,4 @@ def _adjustment(sizes: Array, shares: Array) -> float:
 
     # No one size of batch can outweigh the server at the root.
     highest = ((np.logaddexp(0, shares) - shares) / sizes).min()
-    return brentq(growth, 1e-200, highest * (1 + 1e-12), xtol=1e-300)
+    return brentq(growth, 1e-200, highest * (1 + 1e-12), xtol=1e-300, maxiter=2000)
