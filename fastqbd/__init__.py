@@ -115,7 +115,8 @@ def __getattr__(name: str) -> Any:
     if name in ("fitting", "gallery", "models"):
         return import_module(f"fastqbd.{name}")
     if name not in _HOMES:
-        raise AttributeError(f"module 'fastqbd' has no attribute {name!r}")
+        applied = name in import_module("fastqbd.models").__all__
+        raise AttributeError(f"module 'fastqbd' has no attribute {name!r}" + f": use fastqbd.models.{name}" * applied)
     value = globals()[name] = getattr(import_module(f"fastqbd.{_HOMES[name]}"), name)
     return value
 

@@ -14,6 +14,7 @@ from fastqbd.distributions.arrivals import MAP
 from fastqbd.distributions.matrix_law import MatrixLaw
 
 _BYTES_PER_COUNT = 200
+_REMEDY = "Give the service fewer phases: two match any scv from 0.5 up."
 
 
 class ServerPool:
@@ -22,7 +23,7 @@ class ServerPool:
     def __init__(self, service: MatrixLaw, servers: int) -> None:
         self._service, self._servers, order = service, servers, service.order
         work = f"Counting {servers:,} servers in {order:,} phases"
-        memory.require(_BYTES_PER_COUNT * order * min(math.comb(servers + order, order), 10**30), work)
+        memory.require(_BYTES_PER_COUNT * order * min(math.comb(servers + order, order), 10**30), work, _REMEDY)
         self._moves = with_diagonal(dense(service.generator), 0.0)
         self._joins: dict[int, tuple[Array, Array]] = {}
 

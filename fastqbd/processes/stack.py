@@ -13,6 +13,7 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.options import checked_options
+from fastqbd.plotting import axes
 from fastqbd.processes import rows
 from fastqbd.processes.stack_blocks import Members
 from fastqbd.qbd.solver import METHODS
@@ -136,6 +137,14 @@ class StackSolution:
             beyond = (self._vectors(int(np.clip(level, 0, 1e300)) + 1) * onward).sum(axis=1)
             values[:, *place] = beyond if level >= 0 else beyond * 0 + 1
         return self._completed(np.minimum(values, 1.0), lambda law: law.sf(levels))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each member's stationary mean level on matplotlib axes, and return them."""
+        means, ax = self.mean(), axes(ax)
+        ax.plot(means, marker=".")
+        ax.set(xlabel="member", ylabel="mean level")
+        ax.grid(alpha=0.3)
+        return ax
 
     def __saved_parts__(self) -> tuple[str, dict[str, Any]]:
         """The kind and the parts that a result file holds."""

@@ -213,3 +213,8 @@ def test_a_network_in_which_all_routes_meet_stays_small():
     service = [[fq.PH.erlang(2, 2.0 + i), fq.PH.from_mean_scv(1 / (1 + i), 2)] for i in range(3)]
     network = fq.models.ClosedNetwork(service=service, populations=[1, 2], routing=np.full((3, 3), 1 / 3))
     assert network.approximation_error("decay") < 0.15
+
+
+def test_priorities_may_be_a_range():
+    queue = MulticlassQueue(arrivals=[0.2, 0.5], service=[1, 1], discipline="preemptive", priorities=range(2))
+    assert_allclose(queue.sojourn_time(1).mean(), 2)

@@ -146,3 +146,14 @@ def test_a_finite_queue_whose_levels_repeat(capacity, rate):
     weights = np.append(1, rate * (rate / 2) ** np.arange(capacity))
     assert_allclose(queue.queue_length().pmf(np.arange(capacity + 1)), weights / weights.sum(), rtol=1e-11)
     assert_allclose(queue.blocking_probability(), weights[-1] / weights.sum(), rtol=1e-11)
+
+
+def test_what_is_out_of_reach_is_refused_with_a_remedy():
+    with pytest.raises(fq.ResourceError, match="each server adds a level"):
+        Queue(arrivals=1, service=1, servers=10**7)
+    with pytest.raises(fq.ResourceError, match="fewer phases"):
+        Queue(arrivals=1, service=fq.PH.erlang(8, 1.0), servers=400)
+    with pytest.raises(fq.ModelError, match="give its rate"):
+        Queue(arrivals=1, service=1, patience=fq.PH.erlang(2, 1.0))
+    with pytest.raises(AttributeError, match=r"use fastqbd\.models\.Queue"):
+        _ = fq.Queue

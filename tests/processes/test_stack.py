@@ -70,3 +70,10 @@ def test_shapes_and_the_boundary_are_checked():
         fq.solve_stack(**blocks | {"up": np.eye(3)}, fill_diagonal=True)
     with pytest.raises(fq.ModelError, match="reflect"):
         fq.solve_stack(**blocks, fill_diagonal=True).mean()
+
+
+def test_a_stack_draws_its_means():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    loads = np.array([0.5, 0.75])[:, None, None]
+    stack = fq.solve_stack(down=np.ones_like(loads), local=0 * loads, up=loads, fill_diagonal=True)
+    assert_allclose(stack.plot(ax=figure.subplots()).lines[0].get_ydata(), [1, 3])

@@ -30,12 +30,14 @@ def is_absent(rate: Any) -> bool:
 
 def patience_rate(value: Any, name: str) -> float:
     """A rate of abandonment, which is 0 for None."""
+    if isinstance(value, PH):
+        raise ModelError(f"{name} is exponential here: give its rate, which is 1 over the mean, not a PH")
     return 0.0 if is_absent(value) else positive_number(value, f"{name}, the rate of abandonment,")
 
 
 def listed(value: Any, name: str, each: str, count: int | None = None) -> list[Any]:
     """A list with an entry for `each` class or node, of which there may be a known `count`."""
-    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    is_list = isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
     if not is_list or not len(value) or count not in (None, len(value)):
         wanted = "" if count is None else f", {count} in all"
         found = f"{len(value)}" if is_list else type(value).__name__

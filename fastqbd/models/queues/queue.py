@@ -16,7 +16,7 @@ from fastqbd.distributions.cut import CutLevels
 from fastqbd.distributions.level import LevelDistribution, seen_at_events
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.server_pool import CorrelatedServer, ServerPool
-from fastqbd.errors import ConvergenceError, ModelError, UnstableError
+from fastqbd.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from fastqbd.models.queues.outcomes import OUTCOMES, RAREST, Outcome, joint_time, time_given
 from fastqbd.models.queues.parameters import CRITICAL_LOAD, as_service, patience_rate
 from fastqbd.models.queues.queue_blocks import QueueBlocks
@@ -28,6 +28,7 @@ from fastqbd.processes.mg1 import MG1
 
 # Queues this much rarer than the rest do not show in a share of the customers.
 _NEGLIGIBLE = 1e-20
+_MOST_SERVERS = 10**6
 
 
 class Queue:
@@ -70,6 +71,8 @@ class Queue:
         self.service = service if isinstance(service, MAP) else as_service(service, "service")
         self.patience = patience_rate(patience, "patience")
         self.servers = whole_number(servers, "servers", 1)
+        if self.servers > _MOST_SERVERS:
+            raise ResourceError(f"each server adds a level, so there may be {_MOST_SERVERS:,}, not {self.servers:,}")
         unlimited = capacity is None or (isinstance(capacity, float) and capacity == math.inf)
         self.capacity = None if unlimited else whole_number(capacity, "capacity", 1)
         one_of(admission, ("partial", "whole"), "admission")
