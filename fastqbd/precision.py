@@ -4,6 +4,9 @@ import sys
 
 EPS = sys.float_info.epsilon
 
+LEAST_PROBABILITY = 1e-290
+"""A smaller probability counts as 0: the terms that make it up may have underflowed."""
+
 DIGITS_TO_SPARE = 1e3
 """An error may exceed the tolerance by this factor before it draws a warning."""
 

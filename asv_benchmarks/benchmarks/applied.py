@@ -32,7 +32,7 @@ class Applied:
             lower=1000,
             upper=2000,
             capacity=3000,
-        ).loss_probability(0)
+        ).blocking_probability(0)
 
     def time_page_hinkley(self):
         scores = np.arange(-60, 41) / 10

@@ -54,3 +54,10 @@ def stationary_vector(rates: Matrix, states: Array | None = None) -> Array:
     vector = np.empty(size)
     gth.stationary(np.ascontiguousarray(dense(rates), float), vector)
     return vector
+
+
+def class_law(rates: Matrix, states: Array) -> Array:
+    """The stationary law that lives on the closed class `states`, as a vector over all the states."""
+    law = np.zeros(rates.shape[0])
+    law[states] = stationary_vector(rates, states)
+    return law

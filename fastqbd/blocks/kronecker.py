@@ -20,6 +20,11 @@ def kron(*factors: Any) -> Matrix:
     return functools.reduce(_product, _checked(factors))
 
 
+def sparse_kron(a: Any, b: Any) -> sp.csr_array:
+    """`kron`, sparse at any size."""
+    return sp.csr_array(kron(a, b))
+
+
 def kron_sum(*generators: Any) -> Matrix:
     """The generator of chains that move independently, with its states in the order of `kron`."""
     parts = _checked(generators)

@@ -19,11 +19,10 @@ from fastqbd.chains.polynomials import Polynomials
 from fastqbd.distributions.logarithms import log
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
-from fastqbd.precision import EPS
+from fastqbd.precision import EPS, LEAST_PROBABILITY
 from fastqbd.report import Report
 
 _MOST_STEPS = 500
-_UNDERFLOW = 1e-290
 _DOUBTFUL = 1e-9
 # A spectral radius this close to 1 is critical: rounding the weights could explain the difference.
 _CRITICAL = 16 * EPS
@@ -96,7 +95,7 @@ def _newton(system: Polynomials, unknown: Array, x: Array, probabilistic: bool) 
         with np.errstate(over="ignore"):
             gaps = np.where(high, rest - system.total(-np.expm1(terms)), system.total(np.exp(terms)) - x)[free]
             factors = factoring(system.jacobian(logs)[free][:, free])(1.0) if np.isfinite(gaps).all() else None
-        residual = float((np.abs(gaps) / np.maximum(smaller, _UNDERFLOW)).max())
+        residual = float((np.abs(gaps) / np.maximum(smaller, LEAST_PROBABILITY)).max())
         if factors is None and residual < _CRITICAL:  # A critical system, solved as far as rounding allows.
             errors[free] = np.sqrt(EPS) * smaller
             break
@@ -110,9 +109,9 @@ def _newton(system: Polynomials, unknown: Array, x: Array, probabilistic: bool) 
         x[free], rest[free] = np.maximum(x[free] + change, 0), np.maximum(rest[free] - change, 4 * EPS * rest[free])
         low = (x < 0.5) | (not probabilistic)
         x, rest = np.where(low, x, 1 - rest), np.where(low, 1 - x, rest)
-        if (np.abs(change) <= 8 * errors[free] + _UNDERFLOW).all():
+        if (np.abs(change) <= 8 * errors[free] + LEAST_PROBABILITY).all():
             break
-    x[x < _UNDERFLOW], rest[np.abs(rest) < _UNDERFLOW] = 0.0, 0.0
+    x[x < LEAST_PROBABILITY], rest[np.abs(rest) < LEAST_PROBABILITY] = 0.0, 0.0
     representation = "dense" if len(free) <= LARGEST_DENSE else "sparse"
     report = Report(representation, "newton", steps, residual, time.perf_counter() - started, "entrywise")
     return FixedPoint(x, rest, errors, report)
@@ -140,7 +139,7 @@ def best_extinction(system: Polynomials, types: Array, greatest: bool) -> tuple[
             # Both forms rise with the extinction probability. A type uses the one that is small for it.
             scores = np.where(x[types] > 0.5, system.total(np.expm1(terms)), system.total(np.exp(terms)))
             better = best_by(scores := -scores if greatest else scores)
-            wins = scores[better] < scores[chosen] - 1e3 * EPS * np.abs(scores[chosen]) - _UNDERFLOW
+            wins = scores[better] < scores[chosen] - 1e3 * EPS * np.abs(scores[chosen]) - LEAST_PROBABILITY
             if not wins.any():
                 break
             chosen = np.where(wins, better, chosen)

@@ -21,9 +21,9 @@ from fastqbd.blocks.matrices import scale_rows
 from fastqbd.blocks.protocol import Array
 from fastqbd.chains.thinning import for_every_crowd
 from fastqbd.distributions.absorption import AbsorptionTime
+from fastqbd.precision import LEAST_PROBABILITY
 
 _BLOCK = 64
-_NEGLIGIBLE = 1e-290
 
 StageRows = Callable[[complex, int], Array]
 """The rows of `thinning` for one visit to a stage, given theta and the number of orders."""
@@ -138,6 +138,6 @@ def _spread(states: Array, acts: Array) -> Array:
             infected, row = size - 1 - s, states[s]
             row[1 : infected + 1] += acts[s + 1 : top, s] @ states[s + 1 : top, :infected]
             row[: infected + 1] = lfilter([1.0], [1.0, -acts[s, s]], row[: infected + 1])
-            row[np.abs(row) < _NEGLIGIBLE] = 0.0
+            row[np.abs(row) < LEAST_PROBABILITY] = 0.0
             ended[s], row[infected:] = row[infected], 0.0
     return ended

@@ -12,8 +12,8 @@ from scipy.special import expit, gammaln, xlogy
 
 from fastqbd.blocks.protocol import Array
 from fastqbd.errors import ConvergenceError, warn_accuracy
+from fastqbd.precision import LEAST_PROBABILITY
 
-_NEGLIGIBLE = 1e-290
 _SETTLED = 1e-10
 _FINEST = 14
 _ENTRIES_AT_ONCE = 2**21
@@ -66,7 +66,7 @@ def continuous_rows(crowd: int, hit: float, law: Any, theta: complex, orders: in
         rows, sizes = total / mass
         if (
             previous is not None
-            and (error := np.max(np.abs(rows - previous) / (np.abs(sizes) + _NEGLIGIBLE))) < _SETTLED
+            and (error := np.max(np.abs(rows - previous) / (np.abs(sizes) + LEAST_PROBABILITY))) < _SETTLED
         ):
             return rows
         previous = rows
@@ -83,6 +83,6 @@ def for_every_crowd(row: Array) -> Array:
     matrix[-1] = row
     for s in range(size - 1, 0, -1):
         above = matrix[s, : s + 1]
-        above[np.abs(above) < _NEGLIGIBLE] = 0.0  # Subnormal numbers would slow every later product.
+        above[np.abs(above) < LEAST_PROBABILITY] = 0.0  # Subnormal numbers would slow every later product.
         matrix[s - 1, :s] = (above[:-1] * counts[s:0:-1] + above[1:] * counts[1 : s + 1]) / s
     return matrix

@@ -1,12 +1,12 @@
 """Sums, mixtures, minima and maxima of independent PH and ME variables, on their representations."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastqbd.blocks.kronecker import kron
+from fastqbd.blocks.kronecker import sparse_kron
 from fastqbd.blocks.protocol import Array
 
 
@@ -25,7 +25,7 @@ class Parts(NamedTuple):
 def convolution(a: Parts, b: Parts) -> Parts:
     """The sum."""
     rates = sp.block_array(
-        [[a.rates, _sparse_kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr"
+        [[a.rates, sparse_kron(a.exits[:, None], b.initial[None, :])], [None, b.rates]], format="csr"
     )
     initial = np.append(a.initial, a.atom * b.initial)
     return Parts(initial, rates, np.append(a.exits * b.atom, b.exits), a.atom * b.atom)
@@ -43,7 +43,7 @@ def mixture(laws: Sequence[Parts], weights: Array) -> Parts:
 
 def minimum(a: Parts, b: Parts) -> Parts:
     """Both run side by side until one ends."""
-    rates = _sparse_kron(a.rates, sp.eye_array(len(b.exits))) + _sparse_kron(sp.eye_array(len(a.exits)), b.rates)
+    rates = sparse_kron(a.rates, sp.eye_array(len(b.exits))) + sparse_kron(sp.eye_array(len(a.exits)), b.rates)
     exits = np.add.outer(a.exits, b.exits).ravel()
     return Parts(np.kron(a.initial, b.initial), rates, exits, a.atom + a.initial.sum() * b.atom)
 
@@ -51,15 +51,11 @@ def minimum(a: Parts, b: Parts) -> Parts:
 def maximum(a: Parts, b: Parts) -> Parts:
     """Both run side by side, and then the one that is left."""
     both = minimum(a, b)
-    b_ends = _sparse_kron(sp.eye_array(len(a.exits)), b.exits[:, None])
-    a_ends = _sparse_kron(a.exits[:, None], sp.eye_array(len(b.exits)))
+    b_ends = sparse_kron(sp.eye_array(len(a.exits)), b.exits[:, None])
+    a_ends = sparse_kron(a.exits[:, None], sp.eye_array(len(b.exits)))
     return Parts(
         np.concatenate([both.initial, a.initial * b.atom, a.atom * b.initial]),
         sp.block_array([[both.rates, b_ends, a_ends], [None, a.rates, None], [None, None, b.rates]], format="csr"),
         np.concatenate([np.zeros(len(both.exits)), a.exits, b.exits]),
         a.atom * b.atom,
     )
-
-
-def _sparse_kron(a: Any, b: Any) -> sp.csr_array:
-    return sp.csr_array(kron(a, b))

@@ -1,5 +1,6 @@
 """Checks on the parameters of distributions and arrival processes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,31 @@ def closing_tolerance(*values: Any) -> float:
     return 1e-5 if any(getattr(value, "dtype", None) == np.float32 for value in values) else 1e-10
 
 
+def finite_number(value: Any, name: str) -> float:
+    """`value` as a finite float."""
+    if not math.isfinite(number := _one_number(value, name)):
+        raise ModelError(f"{name} must be one finite number, not {value!r}")
+    return number
+
+
+def nonnegative_number(value: Any, name: str) -> float:
+    """`value` as a finite float of 0 or more."""
+    if (number := finite_number(value, name)) < 0:
+        raise ModelError(f"{name} must not be negative, but it is {number:.12g}")
+    return number
+
+
 def positive_number(value: Any, name: str) -> float:
     """`value` as a finite float above 0."""
-    number = as_array(value, name)
-    if number.size != 1 or isinstance(value, bool | np.bool_) or not 0 < number.item() < np.inf:
+    if not 0 < (number := _one_number(value, name)) < math.inf:
         raise ModelError(f"{name} must be one positive, finite number, not {value!r}")
-    return number.item()
+    return number
+
+
+def _one_number(value: Any, name: str) -> float:
+    """NaN for a list, or for true or false."""
+    number = as_array(value, name)
+    return math.nan if number.size != 1 or isinstance(value, bool | np.bool_) else number.item()
 
 
 def nonnegative_vector(value: Any, name: str, size: int | None = None, positive: bool = False) -> Array:

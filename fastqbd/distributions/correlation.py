@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from fastqbd import memory
-from fastqbd.blocks.matrices import as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions import matching
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import finite_number
 from fastqbd.distributions.matching import Series
 from fastqbd.errors import ModelError
 
@@ -22,7 +22,7 @@ from fastqbd.errors import ModelError
 def correlated_rates(moments: Any, autocorrelation: Any, max_order: int | None) -> Array:
     """The matrices D0, without its diagonal, and D1 of `MAP.from_moments`."""
     mean, scaled = matching.unit_moments(moments)
-    wanted = float(as_vector(autocorrelation, "autocorrelation", 1)[0])
+    wanted = finite_number(autocorrelation, "autocorrelation")
     alone = matching.fit(scaled)
     order = len(alone.rates)
     limit = 2 * order + 2 if max_order is None else whole_number(max_order, "max_order", order)

@@ -14,10 +14,8 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.errors import warn_accuracy
-from fastqbd.precision import EPS, allowed_error
+from fastqbd.precision import EPS, LEAST_PROBABILITY, allowed_error
 from fastqbd.report import Report
-
-_NEGLIGIBLE = 1e-290
 
 
 def counter(moves: Array, count: int) -> tuple[Matrix, Array]:
@@ -39,7 +37,7 @@ def counts_by(moves: Array, start: Array, t: float) -> LevelDistribution:
         rates, exits = counter(moves, count)
         propagator = Propagator(np.pad(start, (0, (count - 1) * size)), rates, exits)
         table = propagator(np.array([t]))[0].reshape(count, size)
-        if table[-len(moves) :].max() < _NEGLIGIBLE and table.sum() > 0.5:
+        if table[-len(moves) :].max() < LEAST_PROBABILITY and table.sum() > 0.5:
             break
         count *= 2
     residual, seconds = abs(float(table.sum()) - 1), time.perf_counter() - started

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastqbd.blocks.matrices import as_array, as_flag
 from fastqbd.blocks.protocol import Array
-from fastqbd.distributions.checks import nonnegative_vector
+from fastqbd.distributions.checks import nonnegative_number
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.precision import EPS
 
@@ -57,7 +57,7 @@ def invert_laplace(
     if (wrong := ~((times > 0) & (times < math.inf))).any():
         raise ModelError(f"t must be positive and finite, not {times[wrong][0]}")
 
-    tol, atol = (nonnegative_vector(value, name, 1)[0] for value, name in ((tol, "tol"), (atol, "atol")))
+    tol, atol = (nonnegative_number(value, name) for value, name in ((tol, "tol"), (atol, "atol")))
     vectorized, return_error = as_flag(vectorized, "vectorized"), as_flag(return_error, "return_error")
 
     def evaluate(points: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastqbd import memory
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import as_array, as_flag, dense, with_diagonal
 from fastqbd.blocks.protocol import Array, Factorization
@@ -96,7 +96,7 @@ class MarkedProcess:
 
     def counts(self, t: float) -> LevelDistribution:
         """The number of customers in a time `t` of the stationary process, with the phase at its end."""
-        return counting.counts_by(self._by_customers, self._stationary, float(checks.nonnegative_vector(t, "t", 1)[0]))
+        return counting.counts_by(self._by_customers, self._stationary, checks.nonnegative_number(t, "t"))
 
     def dispersion(self, t: Any) -> Any:
         """The variance of `counts` over their mean, for a positive time or an array. It is 1 for a Poisson process."""
@@ -155,9 +155,7 @@ class MarkedProcess:
 
     @cached_property
     def _stationary(self) -> Array:
-        vector = np.zeros(self.order)
-        vector[self._recurrent] = stationary_vector(self.generator, self._recurrent)
-        return vector
+        return class_law(self.generator, self._recurrent)
 
     @cached_property
     def _mark_rates(self) -> Array:

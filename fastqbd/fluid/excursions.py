@@ -18,6 +18,9 @@ from fastqbd.fluid.stationary import require_room, warn_if_critical
 from fastqbd.fluid.sylvester import schur_form, sylvester
 from fastqbd.options import Options
 
+# exp(-745) is 0 in doubles. The rest allows for the powers of x that a defective K brings.
+_FADED = 2000
+
 
 class Excursions:
     """Psi and what follows from it, for rates that may be discounted, complex or of any sign.
@@ -144,3 +147,8 @@ def signed_moving(matrix: Array, drift: Array) -> Moving:
         return Moving(phases, len(rising), rows[:, phases], weights)
     weights[:, still] = np.linalg.solve(-matrix[np.ix_(still, still)].T, rows[:, still].T).T
     return Moving(phases, len(rising), rows[:, phases] + weights[:, still] @ matrix[np.ix_(still, phases)], weights)
+
+
+def underflow_level(k: Array) -> float:
+    """The level from which every entry of ``exp(K x)`` has underflowed."""
+    return _FADED / -np.linalg.eigvals(k).real.max() if k.size else 0.0

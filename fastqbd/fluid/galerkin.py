@@ -23,7 +23,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import warn_if_noise
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.errors import ConvergenceError
-from fastqbd.fluid.excursions import Excursions, signed_moving
+from fastqbd.fluid.excursions import Excursions, signed_moving, underflow_level
 from fastqbd.fluid.signed import signed_return
 from fastqbd.report import Report
 
@@ -125,8 +125,7 @@ class SecondLevel(ContinuousDistribution):
 
     @cached_property
     def _reach(self) -> float:
-        """Beyond this level the tail has underflowed."""
-        return 2000 / -np.linalg.eigvals(self._k).real.max() if self._k.size else 0.0
+        return underflow_level(self._k)
 
     def _tails(self, y: Array) -> Array:
         rows = [self._start @ scipy.linalg.expm(self._k * at) if at < self._reach else 0 * self._start for at in y]

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from fastqbd import memory
 from fastqbd.blocks.dense import product
-from fastqbd.blocks.kronecker import kron
+from fastqbd.blocks.kronecker import sparse_kron
 from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.absorption import AbsorptionTime
@@ -45,8 +45,8 @@ class Lindley:
         self.signed, self.rising = a.signed or b.signed, len(a.V) * len(b.T)
         require_room(1, self.rising + len(a.T) * len(b.V))
         same_a, same_b = np.eye(len(a.V)), np.eye(len(b.V))
-        onward = sp.hstack([_sparse_kron(same_a, b.V), _sparse_kron(a.V, b.D)])
-        customers = _with_repeats(sp.vstack([_sparse_kron(a.D, b.H), _sparse_kron(a.H, same_b)]), a.D, b.D)
+        onward = sp.hstack([sparse_kron(same_a, b.V), sparse_kron(a.V, b.D)])
+        customers = _with_repeats(sp.vstack([sparse_kron(a.D, b.H), sparse_kron(a.H, same_b)]), a.D, b.D)
         self.rates = scipy.linalg.block_diag(np.kron(same_a, b.T), np.kron(a.T, same_b)) + dense(customers @ onward)
         self.rates[: self.rising, self.rising :] += np.kron(a.V, b.H)
         departures = customers @ np.tile(b.D.sum(axis=1), len(a.V))
@@ -93,10 +93,6 @@ class Lindley:
         return psi, k, left[:, -1], report
 
 
-def _sparse_kron(a: Array, b: Array) -> sp.csr_array:
-    return sp.csr_array(kron(a, b))
-
-
 def _with_repeats(arriving: sp.csr_array, gap: Array, service: Array) -> sp.csr_array:
     """``arriving @ inv(I - kron(gap, service))``: a service of 0 and then a gap of 0 lead at once to one more customer.
 
@@ -109,6 +105,6 @@ def _with_repeats(arriving: sp.csr_array, gap: Array, service: Array) -> sp.csr_
         if size > 1e100:
             break
         memory.require(32.0 * math.prod(arriving.shape), "Counting the customers who pass at once")
-        arriving = arriving + arriving @ _sparse_kron(gap, service)
+        arriving = arriving + arriving @ sparse_kron(gap, service)
         gap, service = product(gap, gap), product(service, service)
     raise ModelError("the runs of services and gaps of length 0 never end: the powers of D must tend to 0")

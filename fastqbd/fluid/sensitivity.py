@@ -20,7 +20,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.continuous import plain
 from fastqbd.errors import ModelError
-from fastqbd.fluid.excursions import Linearised, with_sink
+from fastqbd.fluid.excursions import Linearised, underflow_level, with_sink
 from fastqbd.fluid.recurrence import unstable
 from fastqbd.fluid.rewards import require_one_direction
 from fastqbd.options import Options
@@ -171,8 +171,7 @@ class FluidSensitivity:
         if np.isnan(points).any() or (points < 0).any():
             raise ModelError("x must hold levels of 0 or more")
         values = np.zeros((*points.shape, len(slow.drift)))
-        # Beyond this level every term has underflowed.
-        reach = 2000 / -np.linalg.eigvals(slow.K).real.max() if len(start) else 0.0
+        reach = underflow_level(slow.K)
         for place, level in np.ndenumerate(points):
             if level < reach:
                 power, change = scipy.linalg.expm_frechet(slow.K * level, k_change * level)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
@@ -78,8 +78,7 @@ def quotient(right: Array, matrices: Any) -> Array:
     Each order fixes its term up to a multiple of the stationary vector, and the row sums of the next order fix that.
     """
     rates = with_diagonal(matrices[0], 0.0)
-    states, law = closed_classes(rates)[0], np.zeros(len(rates))
-    law[states] = stationary_vector(rates, states)
+    law = class_law(rates, closed_classes(rates)[0])
     losses = np.zeros(len(law))
     losses[law.argmax()] = rates.sum() or 1.0
     factors, slope = Dense(rates).factor(losses), matrices[1].sum(axis=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.dense import Dense, product
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array, SingularBlockError
@@ -69,9 +69,7 @@ class Workload:
         lows = with_diagonal(self._rates[p:, p:] + product(self._rates[p:, :p], self.psi), 0.0)
         if len(classes := closed_classes(lows)) > 1:
             raise ModelError("arrivals and services run in step for ever, so the answer depends on how they start")
-        law = np.zeros(len(lows))
-        law[classes[0]] = stationary_vector(lows, classes[0])
-        return law
+        return class_law(lows, classes[0])
 
     def level(self, empty: Array, extra: Array | float = 0.0) -> Amount:
         """The stationary measure that has the mass `empty` at 0, and `extra` flux from there into the rising phases.

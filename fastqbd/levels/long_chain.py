@@ -24,6 +24,7 @@ from fastqbd.levels.rates import Level, LevelRates, ListedRates, require_fitting
 from fastqbd.levels.route import choose_route
 from fastqbd.levels.sweep import Sweep, ceiling
 from fastqbd.options import Options
+from fastqbd.precision import LEAST_PROBABILITY
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
 
@@ -129,7 +130,7 @@ class LongLaw(StateLaw):
         ends /= (ends * (1 + run.times)).sum()
         self._mean = mean = float((ends * run.distances).sum() + (self._count - 1) * ends[1].sum())
         rising, falling = (float(ends[side] @ run.crossings[side].sum(axis=1)) for side in range(2))
-        self.report.residual = abs(rising - falling) / max(rising, falling, 1e-290)
+        self.report.residual = abs(rising - falling) / max(rising, falling, LEAST_PROBABILITY)
         # An error of eps in the load tilts the law over the levels that hold its mass.
         warn_if_nearly_null(min(mean, self._count - mean), self._tol)
         if not math.isfinite(mean):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd import memory
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.matrices import row_sums, scale_rows, stored
 from fastqbd.blocks.protocol import Array, Block, Factorization, Matrix, SingularBlockError, combine
 from fastqbd.errors import ModelError
@@ -106,9 +106,7 @@ def _unique_law(rates: Matrix, names: Array) -> Array:
             f"the chain has {len(classes)} closed classes, so its stationary law depends on where it starts: "
             f"at level 0, phases {names[classes[0][0]]} and {names[classes[1][0]]} never reach each other"
         )
-    law = np.zeros(rates.shape[0])
-    law[classes[0]] = stationary_vector(rates, classes[0])
-    return law
+    return class_law(rates, classes[0])
 
 
 def phases_ignore_boundary(factors: Factors, boundary: Boundary) -> bool:

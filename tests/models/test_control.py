@@ -113,7 +113,7 @@ def test_hysteresis_matches_the_whole_chain(thresholds):
     assert_allclose(model.mode_probabilities(), np.bincount(modes, law), rtol=1e-12)
     for kind in range(2):
         offered = law * MARKED.D[kind + 1].sum(axis=1)[states[:, 2]]
-        assert_allclose(model.loss_probability(kind), offered[modes >= 2 - kind].sum() / offered.sum(), rtol=1e-12)
+        assert_allclose(model.blocking_probability(kind), offered[modes >= 2 - kind].sum() / offered.sum(), rtol=1e-12)
     stays = [model.time_in_mode(mode) for mode in ("normal", "overload", "blocking")] + [model.recovery_time()]
     for stay, inside in zip(stays, [modes == 0, modes == 1, modes == 2, modes > 0], strict=True):
         entry = law[~inside] @ rates[~inside][:, inside]
@@ -124,7 +124,7 @@ def test_hysteresis_matches_the_whole_chain(thresholds):
 
 def test_hysteresis_keeps_tiny_losses_and_checks_its_thresholds():
     model = models.HystereticQueue(arrivals=[0.05, 0.05], service=1, lower=50, upper=100, capacity=150)
-    assert 0 < model.loss_probability(0) < 1e-150 < model.loss_probability(1) < 1e-90
+    assert 0 < model.blocking_probability(0) < 1e-150 < model.blocking_probability(1) < 1e-90
     assert_allclose(model.time_in_mode("blocking").mean(), 50, rtol=1e-12)
     with pytest.raises(fq.ModelError, match="must increase"):
         models.HystereticQueue(arrivals=[1, 1], service=1, lower=5, upper=5, capacity=9)

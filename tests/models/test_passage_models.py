@@ -68,14 +68,14 @@ def test_modulated_overflow_in_high_precision_and_in_the_limit():
 )
 def test_the_busy_periods_of_jouini_and_dallery(rates, moments):
     lam, mu, sigma = rates
-    law = models.AbandonmentQueue(arrival_rate=lam, service_rate=mu, abandonment_rate=sigma).busy_period()
+    law = models.AbandonmentQueue(arrival_rate=lam, service_rate=mu, patience=sigma).busy_period()
     assert_allclose([law.moment(k) for k in (1, 2, 3)], moments, atol=0.011)
     if sigma:
         assert_allclose(law.mean(), special.hyp1f1(1, mu / sigma + 1, lam / sigma) / mu, rtol=1e-12)
 
 
 def test_delays_and_ergodic_degrees():
-    queue = models.AbandonmentQueue(arrival_rate=9.0, service_rate=1.0, servers=4, abandonment_rate=0.5)
+    queue = models.AbandonmentQueue(arrival_rate=9.0, service_rate=1.0, servers=4, patience=0.5)
     stages = 4 + 0.5 * np.arange(4)
     assert_allclose([queue.delay(3).mean(), queue.delay(3).var()], [(1 / stages).sum(), (stages**-2).sum()], 1e-12)
     weights = np.cumprod(np.append(1, 2 / (4 + 0.5 * np.arange(200))))
@@ -176,7 +176,7 @@ def test_bulk_service_against_its_transitions():
         ("ManyServerOverflow", {"arrivals": 1.0}),
         ("ManyServerOverflow", {"arrivals": 1.0, "service_rate": [1.0, 2.0]}),
         ("ManyServerOverflow", {"arrivals": 1.0, "server_rates": [1.0, 2.0], "servers": 3}),
-        ("AbandonmentQueue", {"arrival_rate": 1.0, "service_rate": 1.0, "abandonment_rate": -1.0}),
+        ("AbandonmentQueue", {"arrival_rate": 1.0, "service_rate": 1.0, "patience": -1.0}),
         ("FirstExcess", {"marks": [1.0, 0.0], "threshold": 3}),
         ("FirstExcess", {"marks": [0.0, 1.0], "threshold": 2.5}),
         ("FirstExcess", {"marks": 1.0, "threshold": 2.5, "initial": 3}),

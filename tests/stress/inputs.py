@@ -46,7 +46,7 @@ CALLS = [
     (fq.is_block_smaller, {"a": fq.QBD(**QUEUE), "b": fq.QBD(**QUEUE), "order": "convex", "levels": 5}),
     (fq.transient_shape, {"chain": fq.QBD(**QUEUE), "start": (0, 0), "f": float, "levels": 5}),
     (fq.ControlledQBD, {"actions": [fq.QBD(**QUEUE)], "costs": [float]}),
-    (fq.models.AbandonmentQueue, {"arrival_rate": 1, "service_rate": 1, "servers": 2, "abandonment_rate": 0.5}),
+    (fq.models.AbandonmentQueue, {"arrival_rate": 1, "service_rate": 1, "servers": 2, "patience": 0.5}),
     (fq.models.FirstExcess, {"marks": [0, 0.5, 0.5], "threshold": 4, "initial": 1, "gaps": 2.0, "delay": 1.0}),
     (fq.fitting.phase_type, {"times": GAPS, "phases": 2, "censored": GAPS > 2, "weights": None, "rng": 0}),
     (fq.fitting.arrival_process, {"gaps": GAPS, "phases": 2, "rng": 0}),

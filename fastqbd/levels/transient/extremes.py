@@ -15,6 +15,7 @@ from fastqbd.distributions.scaled import scaled_sum
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.levels.start import checked_level
 from fastqbd.levels.transient.records import AT, BEYOND, NOISE, SHORT, Records
+from fastqbd.precision import LEAST_PROBABILITY
 from fastqbd.report import Report
 
 _ROUNDING = 1e-14
@@ -55,8 +56,10 @@ class RunningExtreme(Distribution):
     def logsf(self, n: Any) -> Any:
         """The logarithm of `sf`."""
         tail = np.asarray(self.sf(n))
-        if self._records.upward and (tail < 1e-290).any():
-            warn_accuracy("logsf: the probability is 0 or below 1e-290, which this law cannot tell apart")
+        if self._records.upward and (tail < LEAST_PROBABILITY).any():
+            warn_accuracy(
+                f"logsf: the probability is 0 or below {LEAST_PROBABILITY:g}, which this law cannot tell apart"
+            )
         return np.where(tail > 0.99, np.log1p(-np.minimum(self.cdf(n), 0.5)), log(tail))[()]
 
     def ppf(self, q: Any) -> Any:

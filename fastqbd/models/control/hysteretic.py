@@ -23,6 +23,7 @@ from fastqbd.errors import ConvergenceError, ModelError
 from fastqbd.levels.rates import Level, LevelRates
 from fastqbd.models.queues.parameters import as_service, class_number
 from fastqbd.options import one_of
+from fastqbd.precision import LEAST_PROBABILITY
 from fastqbd.processes.level_qbd import chain_of_rates
 
 _MODES = "normal", "overload", "blocking"
@@ -79,7 +80,7 @@ class HystereticQueue:
         """The share of the time spent in the normal, overload and blocking modes."""
         return self.joint().sum(axis=0)
 
-    def loss_probability(self, customer_class: int) -> float:
+    def blocking_probability(self, customer_class: int) -> float:
         """The share of a class that is turned away."""
         kind = class_number(customer_class, 2)
         offered = self._joint.sum(axis=0) @ row_sums(self.arrivals.D[kind + 1])
@@ -185,8 +186,8 @@ class _FiniteRates(LevelRates):
 
 
 def _normalized(flow: Array) -> Array:
-    if flow.sum() < 1e-290:
+    if flow.sum() < LEAST_PROBABILITY:
         raise ConvergenceError(
-            "the mode changes at a rate below 1e-290, too rarely to know the phases in which it does"
+            f"the mode changes at a rate below {LEAST_PROBABILITY:g}, too rarely to know the phases in which it does"
         )
     return flow / flow.sum()

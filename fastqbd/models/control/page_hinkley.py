@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastqbd import memory
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.kronecker import kron
 from fastqbd.blocks.matrices import as_array, as_vector
 from fastqbd.blocks.perron import perron
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
-from fastqbd.distributions.checks import closing_tolerance, nonnegative_vector, positive_number
+from fastqbd.distributions.checks import closing_tolerance, nonnegative_number, positive_number
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.options import one_of
 from fastqbd.processes.markov_chain import MarkovChain
@@ -44,7 +44,7 @@ class PageHinkley:
     def __init__(
         self, *, threshold: float, scores: Any = None, before: Any = None, after: Any = None, spacing: float = 1.0
     ) -> None:
-        self.threshold = float(nonnegative_vector(threshold, "threshold", 1)[0])
+        self.threshold = nonnegative_number(threshold, "threshold")
         self.spacing = positive_number(spacing, "spacing")
         self._laws: dict[str, Array] = {}
         if (scores is None) != (before is None) or (before is None and after is not None):
@@ -116,7 +116,7 @@ class PageHinkley:
     def run_length(self, when: Literal["before", "after"], start: float = 0.0) -> AbsorptionTime:
         """The number of scores until the alarm, from a statistic of `start` and the stationary phase of `before`."""
         phases = self._law(when).shape[1]
-        if (first := self._place(float(nonnegative_vector(start, "start", 1)[0]))) > self._last:
+        if (first := self._place(nonnegative_number(start, "start"))) > self._last:
             raise ModelError(f"start must be at most the threshold, {self.threshold:g}, not {start!r}")
         if abs(first - start / self.spacing) > _ON_LATTICE * max(first, 1):
             raise ModelError(f"start must be a whole multiple of the spacing, {self.spacing:g}, not {start!r}")
@@ -193,6 +193,4 @@ def _phase_law(law: Array, name: str) -> Array:
     moves = law.sum(axis=0)
     if len(classes := closed_classes(moves)) > 1:
         raise ModelError(f"the phases of {name} must have one closed class, not {len(classes)}")
-    phases = np.zeros(len(moves))
-    phases[classes[0]] = stationary_vector(moves, classes[0])
-    return phases
+    return class_law(moves, classes[0])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.matrices import as_array, dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.continuous import plain
@@ -51,9 +51,7 @@ def phase_law(generator: Array) -> Array:
             f"phases {classes[0][0]} and {classes[1][0]} of the generator never lead to each other, so the answer "
             "depends on where it starts"
         )
-    law = np.zeros(len(generator))
-    law[classes[0]] = stationary_vector(generator, classes[0])
-    return law
+    return class_law(generator, classes[0])
 
 
 def at_level_pairs(function: Callable[[float, float], float], x: Any, y: Any) -> Any:

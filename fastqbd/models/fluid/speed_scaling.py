@@ -12,7 +12,7 @@ import numpy as np
 from fastqbd.blocks.matrices import as_array, as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import positive_number
+from fastqbd.distributions.checks import finite_number, positive_number
 from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.fluid.stationary import require_room
@@ -63,7 +63,7 @@ class SpeedScaling:
             )
         self._served = served = np.isfinite(rates)
         self.powers = np.where(served, rates, 0.0) ** 2 if powers is None else as_vector(powers, "powers", count)
-        self.idle_power = float(as_vector(idle_power, "idle_power", 1)[0])
+        self.idle_power = finite_number(idle_power, "idle_power")
         if min(self.powers.min(), self.idle_power) < 0:
             raise ModelError("powers and idle_power must not be negative")
 

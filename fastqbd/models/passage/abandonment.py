@@ -6,15 +6,16 @@ Source: Jouini and Dallery, on the moments of first passage times in general bir
 from typing import Any
 
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import nonnegative_vector, positive_number
+from fastqbd.distributions.checks import nonnegative_number, positive_number
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ModelError
 from fastqbd.levels.passage.law import PassageTime
+from fastqbd.models.queues.parameters import patience_rate
 from fastqbd.processes.birth_death import BirthDeath
 
 
 class AbandonmentQueue:
-    """Poisson arrivals and exponential servers. Each waiting customer leaves at `abandonment_rate`.
+    """Poisson arrivals and exponential servers. Each waiting customer leaves at the rate `patience`.
 
     The `options` of each measure are those of the method of `BirthDeath` that answers it.
 
@@ -24,12 +25,12 @@ class AbandonmentQueue:
     """
 
     def __init__(
-        self, *, arrival_rate: float, service_rate: float, servers: int = 1, abandonment_rate: float = 0.0
+        self, *, arrival_rate: float, service_rate: float, servers: int = 1, patience: float | None = None
     ) -> None:
         self.arrival_rate = positive_number(arrival_rate, "arrival_rate")
         self.service_rate = positive_number(service_rate, "service_rate")
         self.servers = whole_number(servers, "servers", 1)
-        self.abandonment_rate = float(nonnegative_vector(abandonment_rate, "abandonment_rate", 1)[0])
+        self.patience = patience_rate(patience, "patience")
         self.process = self._chain(self.arrival_rate)
 
     def queue_length(self, **options: Any) -> LevelDistribution:
@@ -49,19 +50,17 @@ class AbandonmentQueue:
         Later customers arrive at `priority_rate` and pass this one, without interrupting a service.
         """
         start = self.servers + whole_number(ahead, "ahead")
-        passing = float(nonnegative_vector(priority_rate, "priority_rate", 1)[0])
+        passing = nonnegative_number(priority_rate, "priority_rate")
         return self._chain(passing).first_passage(start, self.servers - 1, **options)
 
     def __repr__(self) -> str:
         return (
-            f"<AbandonmentQueue: {self.servers:,} servers, abandonment rate {self.abandonment_rate:g}, "
+            f"<AbandonmentQueue: {self.servers:,} servers, abandonment rate {self.patience:g}, "
             f"load {self.arrival_rate / (self.servers * self.service_rate):.6g}>"
         )
 
     def _chain(self, birth: float) -> BirthDeath:
-        return BirthDeath(
-            birth=birth, death=self._leaving, homogeneous_from=None if self.abandonment_rate else self.servers
-        )
+        return BirthDeath(birth=birth, death=self._leaving, homogeneous_from=None if self.patience else self.servers)
 
     def _leaving(self, n: int) -> float:
-        return min(n, self.servers) * self.service_rate + max(n - self.servers, 0) * self.abandonment_rate
+        return min(n, self.servers) * self.service_rate + max(n - self.servers, 0) * self.patience

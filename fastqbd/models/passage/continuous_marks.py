@@ -15,9 +15,9 @@ from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.shifted import Shifted
 from fastqbd.errors import ModelError
+from fastqbd.precision import LEAST_PROBABILITY
 from fastqbd.processes.qbd import QBD
 
-_UNDERFLOW = 1e-290
 _SHARE = 2.0**-100
 
 
@@ -56,7 +56,7 @@ class ContinuousMarks:
     def steps(self) -> tuple[Array, sp.csr_array, sp.csr_array, Array]:
         """A countdown from the index: its start, its moves, its exits, and the chance of none."""
         law = self.index()
-        masses = law.pmf(np.arange(max(law.isf(_UNDERFLOW), 1) + 1))
+        masses = law.pmf(np.arange(max(law.isf(LEAST_PROBABILITY), 1) + 1))
         size = len(masses) - 1
         return masses[1:], sp.eye_array(size, k=-1, format="csr"), sp.eye_array(size, 1, format="csr"), masses[:1]
 

@@ -15,7 +15,7 @@ from fastqbd.blocks.matrices import dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import nonnegative_vector, positive_number
+from fastqbd.distributions.checks import nonnegative_number, positive_number
 from fastqbd.distributions.counts import count_probabilities
 from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.errors import ModelError
@@ -45,7 +45,7 @@ class FirstExcess:
         self._marks: IntegerMarks | ContinuousMarks
         if isinstance(marks, PH | numbers.Real):
             self.threshold = positive_number(threshold, "threshold")
-            first = initial if isinstance(initial, PH) else float(nonnegative_vector(initial, "initial", 1)[0])
+            first = initial if isinstance(initial, PH) else nonnegative_number(initial, "initial")
             self._marks = ContinuousMarks(as_ph(marks, "marks"), first, self.threshold)
         else:
             self.threshold = level = whole_number(threshold, "threshold", 1)
@@ -105,7 +105,7 @@ class FirstExcess:
     def transform(self, time: float = 0.0, index: float = 1.0, excess: float = 0.0, shortage: float = 0.0) -> float:
         """The joint transform ``E[exp(-time T - excess X - shortage S) index**N]``, for `index` from 0 to 1."""
         given = {"time": time, "index": index, "excess": excess, "shortage": shortage}
-        time, index, excess, shortage = (float(nonnegative_vector(value, name, 1)[0]) for name, value in given.items())
+        time, index, excess, shortage = (nonnegative_number(value, name) for name, value in given.items())
         if index > 1:
             raise ModelError(f"index must be at most 1, not {index:g}")
         weight = min(index * self._gaps.laplace(time), 1.0) if time else index

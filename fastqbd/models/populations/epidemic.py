@@ -183,7 +183,7 @@ class StagedEpidemic:
         marks = as_vector(z, "z", self.process.removals.shape[1])
         if np.abs(marks).max() > 1:
             raise ModelError(f"each of z must lie between -1 and 1, not {z!r}")
-        return float(checks.nonnegative_vector(theta, "theta", 1)[0]), marks
+        return checks.nonnegative_number(theta, "theta"), marks
 
     def _visits(self) -> Array:
         """The mean number of visits to each stage in the whole epidemic, by Wald's identity."""

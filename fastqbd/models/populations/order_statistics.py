@@ -14,6 +14,7 @@ from fastqbd import memory
 from fastqbd.blocks.matrices import as_array, as_vector, dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import finite_number
 from fastqbd.distributions.continuous import plain
 from fastqbd.distributions.matrix_law import MatrixLaw
 from fastqbd.distributions.phase_type import as_ph
@@ -116,7 +117,7 @@ class OrderStatistics:
 
     def fractional_moment(self, k: int, power: float) -> float:
         """The mean of the k-th smallest to a real `power` above -1. The Mellin transform at a is the power a - 1."""
-        rank, exponent = self._rank(k, "k"), float(as_vector(power, "power", 1)[0])
+        rank, exponent = self._rank(k, "k"), finite_number(power, "power")
         if not -1 < exponent <= 1e4:
             raise ModelError(f"power must be above -1 and at most 10,000, not {power!r}")
         return fractional_moment(self._chain(rank), rank, exponent) if exponent else 1.0

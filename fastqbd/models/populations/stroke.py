@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.checks import finite_number
 from fastqbd.distributions.competing import CompetingExits
 from fastqbd.distributions.phase_type import PH
 from fastqbd.errors import ModelError
@@ -52,7 +52,7 @@ class StrokeRecovery:
     """
 
     def __init__(self, *, age: float, stroke: str, parameters: Mapping[str, float] | None = None) -> None:
-        self.age, self.stroke, self.parameters = _number(age, "age"), stroke, recovery_parameters(parameters)
+        self.age, self.stroke, self.parameters = finite_number(age, "age"), stroke, recovery_parameters(parameters)
         if not 0 <= self.age <= OLDEST:
             raise ModelError(f"age must be from 0 to {OLDEST} years, not {age!r}")
         if not isinstance(stroke, str) or stroke not in STROKES:
@@ -87,7 +87,7 @@ def recovery_parameters(changes: Mapping[str, float] | None) -> dict[str, float]
     for name, value in (changes or {}).items():
         if name not in values:
             raise ModelError(f"there is no parameter {name!r}: the names are {list(ESTIMATES)}")
-        values[name] = _number(value, name)
+        values[name] = finite_number(value, name)
         if values[name] < 0 and name not in COEFFICIENTS:
             raise ModelError(f"{name} is a rate, so it cannot be {value!r}")
     return values
@@ -102,10 +102,3 @@ def recovery_rates(p: Mapping[str, Any], patients: Array) -> tuple[Array, Array]
     severity, brief = np.exp(p["theta0"] + p["theta1"] * age), stroke == 2
     initial = np.column_stack([stroke == 0, stroke == 1, -np.expm1(-severity) * brief, np.exp(-severity) * brief])
     return initial, rates / _DAYS_IN_A_YEAR
-
-
-def _number(value: Any, name: str) -> float:
-    number = as_array(value, name)
-    if number.ndim or isinstance(value, bool | np.bool_) or not np.isfinite(number):
-        raise ModelError(f"{name} must be one finite number, not {value!r}")
-    return float(number)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastqbd import memory
-from fastqbd.blocks.classes import closed_classes, stationary_vector
+from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.matrices import as_array, dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
@@ -72,7 +72,7 @@ class ClosedNetwork:
         for r, matrix in enumerate(self.routing):
             if len(closed := closed_classes(matrix)) > 1:
                 raise ModelError(f"jobs of class {r} never pass between nodes {closed[0][0]} and {closed[1][0]}")
-            visits[closed[0], r] = stationary_vector(matrix, closed[0])
+            visits[:, r] = class_law(matrix, closed[0])
         demands = visits * [[law.mean() for law in row] for row in self.service]
         self._network = Network(self.service, self.routing, visits, demands, np.array(self.populations, float))
         self._solved: dict[str, NetworkMeans] = {}

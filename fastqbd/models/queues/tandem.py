@@ -5,10 +5,11 @@ from typing import Any
 import scipy.sparse as sp
 
 from fastqbd import memory
-from fastqbd.blocks.matrices import as_vector
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import nonnegative_vector, positive_number
 from fastqbd.distributions.level import LevelDistribution
-from fastqbd.errors import ModelError, UnstableError
+from fastqbd.errors import UnstableError
+from fastqbd.models.queues.parameters import node_number
 from fastqbd.processes.qbd import QBD
 
 _BYTES_PER_PHASE = 200
@@ -31,20 +32,16 @@ class TandemQueue:
     """
 
     def __init__(self, *, arrival_rate: float, service_rates: tuple[float, float], second_capacity: int) -> None:
-        self.arrival_rate = float(as_vector(arrival_rate, "arrival_rate", 1)[0])
-        self.service_rates = tuple(as_vector(service_rates, "service_rates", 2).tolist())
+        self.arrival_rate = positive_number(arrival_rate, "arrival_rate")
+        self.service_rates = tuple(nonnegative_vector(service_rates, "service_rates", 2, positive=True).tolist())
         self.second_capacity = whole_number(second_capacity, "second_capacity", 1)
-        for name, rates in (("arrival_rate", [self.arrival_rate]), ("service_rates", self.service_rates)):
-            if min(rates) <= 0:
-                raise ModelError(f"{name} must be positive, not {min(rates):g}")
         first, second = self.service_rates
         down, local, up = tandem_blocks(self.arrival_rate, first, second, self.second_capacity)
         self.process = QBD(down=down, local=local, up=up, local0="block", fill_diagonal=True)
 
     def queue_length(self, node: int, **options: Any) -> LevelDistribution:
         """The stationary number of customers at `node`, 0 or 1. `options` are those of `QBD.stationary`."""
-        if whole_number(node, "node") > 1:
-            raise ModelError(f"node must be 0 or 1, not {node!r}")
+        node = node_number(node, 2)
         try:
             law = self.process.stationary(**options)
         except UnstableError:

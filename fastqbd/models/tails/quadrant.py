@@ -11,7 +11,7 @@ import numpy as np
 
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
-from fastqbd.distributions.checks import nonnegative_vector, positive_number
+from fastqbd.distributions.checks import nonnegative_number, positive_number
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.options import one_of
 from fastqbd.precision import EPS
@@ -146,7 +146,7 @@ def _moves(given: Any, name: str, least: tuple[int, int]) -> Array:
         if move not in _COMPASS.values():
             raise ModelError(f"{name} has the move {key!r}, but a move is (dx, dy) or one of {', '.join(_COMPASS)}")
         place = int(move[0]) + 1, int(move[1]) + 1
-        rates[place] += nonnegative_vector(rate, f"{name}[{key!r}]", 1)[0]
+        rates[place] += nonnegative_number(rate, f"{name}[{key!r}]")
         if rates[place] and not _allowed(least)[place]:
             raise ModelError(f"{name} has the move {key!r}, which leaves the quadrant")
     return rates
