@@ -8,7 +8,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
-from stress.families import FAMILIES, attempt
+from stress.families import FAMILIES, attempt, checked_enough
 
 MEMORY = 6 * 2**30
 
@@ -44,6 +44,9 @@ def main():
             worst = worst if trial.faults else max(worst, trial.worst)
             for fault in trial.faults[:2]:
                 print(f"FAULT {family} {seed}: {fault}", flush=True)
+        if counts["models"] >= 20 and not checked_enough(family, counts):
+            print(f"FAULT {family}: too few answers were checked", flush=True)
+            faults += 1
         tally = ", ".join(f"{count:,} {name}" for name, count in counts.items())
         print(f"{family}: {tally}; worst entrywise error {worst:.0e}", flush=True)
         for (kind, message), count in refusals.most_common() if arguments.refusals else ():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stress import finite, fluids, homogeneous, inputs
+from stress import applied, finite, fluids, homogeneous, inputs
 from stress.trial import Trial
 
 FAMILIES = {
@@ -22,9 +22,18 @@ FAMILIES = {
     "large-fluid-laws": (fluids.large_fluid_law, 100),
     "fluid-passages": (fluids.fluid_passage, 200),
     "regimes": (fluids.regimes, 100),
+    "fluid-rewards": (fluids.fluid_rewards, 300),
+    "queues": (applied.finite_queue, 300),
+    "arrivals": (applied.arrival_counts, 200),
+    "lattice-exits": (applied.lattice_exit, 400),
     "bad-input": (inputs.bad_input, 6000),
     "bad-text": (inputs.bad_text, 3000),
 }
+
+
+def checked_enough(family, counts):
+    """A library that refused or doubted nearly everything would have no faults either. Bad input may be refused."""
+    return counts["answers"] > (0 if family.startswith("bad") else counts["refused"] + counts["warned"])
 
 
 def attempt(family, seed):

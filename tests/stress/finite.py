@@ -77,6 +77,10 @@ def level_chain(trial):
         low = levels < target
         exact = evolved(rates[low][:, low], rates[low][:, ~low].sum(axis=1), t)[state, -1]
         trial.check("running_max", lambda: highest.sf(target - 1), exact, highest)
+    if target < start[0] and (lowest := trial.run(lambda: chain.running_min(start, t, **options))):
+        high = levels > target
+        exact = evolved(rates[high][:, high], rates[high][:, ~high].sum(axis=1), t)[high[:state].sum(), -1]
+        trial.check("running_min", lambda: lowest.cdf(target), exact, lowest)
     if len({start[0], target, taboo}) == 3 and (jump == 1 or (target < start[0] and taboo is None)):
         trial.context += f", to {target}, taboo {taboo}"
         if passage := trial.run(lambda: chain.first_passage(start, target, taboo, **options)):

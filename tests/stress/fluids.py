@@ -51,6 +51,19 @@ def fluid_returns(trial):
             trial.check("Psi", lambda s=solution: np.asarray(s.Psi), exact, solution)
 
 
+def fluid_rewards(trial):
+    """A discount is a move to one more phase, which rises for ever."""
+    size, style = trial.pick(2, 3, 5), trial.style()
+    rates = off_diagonal(trial.rates(size, size, **style))
+    speeds = drifts(trial, rates, [-1.0, -1.0, 0.0, 1.0, 1.0])
+    earned = trial.rates(size, 1, decades=style["decades"], pattern="empty rows")
+    killed = np.block([[rates, earned], [np.zeros(size + 1)]])
+    if not speeds.min() < 0 < speeds.max() or (exact := returns(killed, np.append(speeds, 1.0))) is None:
+        return
+    queue = fq.FluidQueue(generator=rates, drift=speeds, fill_diagonal=True)
+    trial.check("Psi(1)", lambda: queue.rewards(earned[:, 0]).Psi(1.0), exact[:-1])
+
+
 def fluid_law(trial):
     size, decades = trial.pick(1, 2, 2, 3, 3, 4), trial.pick(0, 3, 12, 30)
     rates = off_diagonal(trial.rates(size, size, decades=decades, pattern=trial.pick("full", "periodic", "banded")))
@@ -66,6 +79,8 @@ def fluid_law(trial):
     for options in ({}, {"method": "schur"}) if queue else ():
         trial.context = f"{size} phases, {decades} decades, capacity {capacity}, {extra}, {options}"
         if law := trial.run(lambda options=options: queue.stationary(**options)):
+            if capacity is None and unique_law(rates) @ (speeds - 1e-12 * np.abs(speeds)) > 0 and sticky < np.inf:
+                trial.fail("there is no stationary law")
             with contextlib.suppress(ZeroDivisionError, IndexError, ValueError):  # The modes are not distinct.
                 density, atoms = precise_brownian.stationary(rates, speeds, variance, x, capacity, sticky)
                 atoms, seen = np.where(atoms > 1e-70, atoms, 0.0), density * x > 1e-70
@@ -112,8 +127,7 @@ def regimes(trial):
     for method in ("doubling", "schur"):
         trial.context = method
         if law := trial.run(lambda method=method: fq.MultiRegimeFluidQueue(**model).stationary(method=method)):
-            with contextlib.suppress(
-                ZeroDivisionError
-            ):  # Some phases are never held, which the oracle cannot leave out.
+            # Some phases are never held, which the oracle cannot leave out.
+            with contextlib.suppress(ZeroDivisionError):
                 tails = precise_law(model, points)[2].clip(1e-25)
                 trial.check("sf", lambda law=law: law.sf(points, by_phase=True).clip(1e-25), tails, law)
