@@ -16,6 +16,7 @@ from fastqbd.distributions.propagator import Propagator
 from fastqbd.distributions.transient_class import TransientClass
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 _LARGEST_SMALL_CHAIN = 128
 
@@ -131,7 +132,7 @@ class AbsorptionTime(ContinuousDistribution):
 
     def __repr__(self) -> str:
         detail = f"probability {self.probability:.6g}" if self._defective else f"mean {self._mean_text()}"
-        return f"<{type(self).__name__}: {len(self._given[0]):,} states, {detail}>"
+        return f"<{type(self).__name__}: {counted(len(self._given[0]), 'state')}, {detail}>"
 
     def _with_chain(self, initial: Array, rates: Matrix, exits: Matrix, atom: Array | float) -> "AbsorptionTime":
         """The law of this kind for other rates on the same states."""

@@ -12,6 +12,7 @@ from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, generator
 from fastqbd.errors import ModelError
+from fastqbd.wording import counted
 
 
 class CompetingExits:
@@ -52,7 +53,8 @@ class CompetingExits:
         return times, np.array(self.names)[(sums < random.random((*np.shape(times), 1)) * sums[..., -1:]).sum(axis=-1)]
 
     def __repr__(self) -> str:
-        return f"<CompetingExits: {self._time.order:,} phases, {len(self.names)} exits, mean {self._time.mean():.6g}>"
+        sizes = f"{counted(self._time.order, 'phase')}, {counted(len(self.names), 'exit')}"
+        return f"<CompetingExits: {sizes}, mean {self._time.mean():.6g}>"
 
     def _place(self, exit: Any) -> int:
         if not np.isscalar(exit) or exit not in self.names:

@@ -16,6 +16,7 @@ from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.origin import Repeatable
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 
 class Density(ABC):
@@ -168,9 +169,10 @@ class FluidDistribution(Repeatable, ContinuousDistribution):
         return law.__save_as__(self, "censored", phases=size, empty=bool(empty))
 
     def __repr__(self) -> str:
-        regimes = f", {len(self._masses):,} regimes" if len(self._masses) > 1 else ""
+        regimes = f", {counted(len(self._masses), 'regime')}" if len(self._masses) > 1 else ""
+        sizes = counted(self._atom_table.shape[1], "phase")
         return (
-            f"<FluidDistribution: {self._atom_table.shape[1]:,} phases{regimes}, mean {self._typical(0.0):.6g}, "
+            f"<FluidDistribution: {sizes}{regimes}, mean {self._typical(0.0):.6g}, "
             f"empty with probability {self._atom_table[0].sum():.6g}>"
         )
 

@@ -18,6 +18,7 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.sampling import Seed, Size, marked_path
 from fastqbd.errors import ModelError
+from fastqbd.wording import counted
 
 
 class MarkedProcess:
@@ -118,7 +119,7 @@ class MarkedProcess:
         return self._from_rates(self.D / self.rate * checks.positive_number(rate, "rate"))
 
     def __repr__(self) -> str:
-        phases = f"{self.order:,} phase{'s' * (self.order > 1)}"
+        phases = counted(self.order, "phase")
         gaps = f"gaps of mean {self._interarrival.mean():.6g} and scv {self._interarrival.scv():.6g}"
         correlation = round(self.autocorrelation(1), 12) + 0.0
         parts = phases, self._rate_text(), gaps, f"autocorrelation {correlation:.4g}"

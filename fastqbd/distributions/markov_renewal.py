@@ -11,6 +11,7 @@ from fastqbd.distributions.arrivals import BMAP, as_bmap
 from fastqbd.distributions.matrix_law import MatrixLaw
 from fastqbd.errors import ModelError
 from fastqbd.precision import EPS
+from fastqbd.wording import counted
 
 
 class MarkovRenewal:
@@ -85,7 +86,7 @@ class MarkovRenewal:
         return "model", {"name": "MarkovRenewal", "parameters": {name: getattr(self, name) for name in "VTHD"}}
 
     def __repr__(self) -> str:
-        return f"<MarkovRenewal: {len(self.V):,} states, {len(self.T):,} modes, rate {self.rate:.6g}>"
+        return f"<MarkovRenewal: {counted(len(self.V), 'state')}, {counted(len(self.T), 'mode')}, rate {self.rate:.6g}>"
 
 
 def as_markov_renewal(value: Any, name: str) -> MarkovRenewal:

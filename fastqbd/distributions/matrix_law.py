@@ -16,6 +16,7 @@ from fastqbd.distributions.algebra import Parts
 from fastqbd.distributions.checks import positive_number, probability_vector, read_only, require_ordinary_rates
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.errors import ModelError
+from fastqbd.wording import counted
 
 LARGEST_DENSE_ORDER = 1024
 
@@ -108,7 +109,7 @@ class MatrixLaw(ContinuousDistribution):
     def __repr__(self) -> str:
         detail = f", scv {self.scv():.6g}" if self.initial.any() else ""
         detail += f", atom {self.atom:.6g} at 0" if self.atom else ""
-        phases = f"{self.order:,} phase{'s' * (self.order > 1)}"
+        phases = counted(self.order, "phase")
         return f"<{type(self).__name__}: {phases}, mean {self.mean():.6g}{detail}>"
 
     @classmethod

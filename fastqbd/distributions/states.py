@@ -15,6 +15,7 @@ from fastqbd.distributions.marginals import totals_by_key
 from fastqbd.distributions.scaled import Scaled
 from fastqbd.errors import ModelError
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 _ROUNDING = 1e-11
 
@@ -107,7 +108,9 @@ class StateDistribution(LevelDistribution):
     def __repr__(self) -> str:
         likeliest = np.argsort(-self._vector, kind="stable")[:5].tolist()
         rows = [f"  {self._vector[n]:<12.6g}{n if self._names is None else self._names[n]!r}" for n in likeliest]
-        return "\n".join([f"<law of {len(self):,} states, {self.report.accuracy}; the likeliest:", *rows]) + ">"
+        return (
+            "\n".join([f"<law of {counted(len(self), 'state')}, {self.report.accuracy}; the likeliest:", *rows]) + ">"
+        )
 
     def _above(self, levels: Array, by_phase: bool) -> Scaled:
         result = super()._above(levels, by_phase)

@@ -17,6 +17,7 @@ from fastqbd.levels.sweep import Sweep, ceiling
 from fastqbd.levels.tail import ReducedTail
 from fastqbd.options import Options
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 
 class LevelSolution:
@@ -84,7 +85,9 @@ class LevelSolution:
         return solution
 
     def __repr__(self) -> str:
-        return f"<solution of {self._sweep.count:,} levels: {self.report.representation}, {self.report.accuracy}>"
+        return (
+            f"<solution of {counted(self._sweep.count, 'level')}: {self.report.representation}, {self.report.accuracy}>"
+        )
 
     def _truncated(self, count: int) -> Sweep:
         rates = self._rates.upto(count)

@@ -18,6 +18,7 @@ from fastqbd.fluid.brownian_crossing import brownian_crossing
 from fastqbd.fluid.rates import drift_classes
 from fastqbd.options import Options
 from fastqbd.precision import EPS, allowed_error
+from fastqbd.wording import counted
 
 
 class Exit(NamedTuple):
@@ -117,7 +118,8 @@ class MarkovAdditive:
 
     def __repr__(self) -> str:
         jumping = len(self.path.drift) - self.phases
-        return f"<MarkovAdditive: {self.phases:,} phases, {jumping:,} more for jumps, mean drift {self.mean_drift:.6g}>"
+        sizes = counted(self.phases, "phase")
+        return f"<MarkovAdditive: {sizes}, {jumping:,} more for jumps, mean drift {self.mean_drift:.6g}>"
 
 
 def nonnegative(value: Any, name: str) -> Array:

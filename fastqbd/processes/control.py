@@ -18,6 +18,7 @@ from fastqbd.levels.rates import Level, ListedRates
 from fastqbd.processes.level_qbd import LevelQBD, chain_of_rates
 from fastqbd.processes.qbd import QBD
 from fastqbd.qbd.poisson import PoissonSolution
+from fastqbd.wording import counted
 
 Cost = Callable[[int], Any]
 
@@ -142,7 +143,9 @@ class ControlledQBD:
         return 0 if state < self._size0 else 1 + (state - self._size0) // self._size
 
     def __repr__(self) -> str:
-        return f"<ControlledQBD: {len(self._rates):,} actions, {self._size:,} phases, {self.time} time>"
+        return (
+            f"<ControlledQBD: {counted(len(self._rates), 'action')}, {counted(self._size, 'phase')}, {self.time} time>"
+        )
 
     def _extended(self, chosen: Array, count: int) -> Array:
         return np.append(chosen, np.full(self._first_state(count) - len(chosen), self._final))

@@ -27,6 +27,7 @@ from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.fluid_noise import checked_noise
 from fastqbd.processes.rows import check_flags
 from fastqbd.qbd.drift import is_barely_transient, recurrence, warn_if_escape_is_sensitive
+from fastqbd.wording import counted
 
 
 class FluidQueue:
@@ -293,7 +294,7 @@ class FluidQueue:
         capacity = f", capacity {self._capacity:g}" if self._capacity < math.inf else ""
         noisy = f", {np.count_nonzero(self._noise.variance):,} Brownian" if self._noise else ""
         return (
-            f"<FluidQueue: {len(self._drift):,} phases ({np.count_nonzero(self._drift > 0):,} rising{noisy}), "
+            f"<FluidQueue: {counted(len(self._drift), 'phase')} ({np.count_nonzero(self._drift > 0):,} rising{noisy}), "
             f"mean drift {phases.drift:.6g}{load}{capacity}>"
         )
 

@@ -12,6 +12,7 @@ from fastqbd.levels.stationary import stationary
 from fastqbd.options import Options, checked_options
 from fastqbd.processes.level_time import TimeQuestions
 from fastqbd.qbd.drift import jump_classes
+from fastqbd.wording import counted
 
 
 class LevelChain(TimeQuestions):
@@ -62,7 +63,7 @@ class LevelChain(TimeQuestions):
 
     def __repr__(self) -> str:
         rates = self._rates
-        extent = "infinite" if rates.count is None else f"{rates.count:,} levels"
+        extent = "infinite" if rates.count is None else counted(rates.count, "level")
         if rates.count is None and rates.repeats_from is not None:
             extent += f", repeating from level {rates.repeats_from:,}"
         n = min(rates.repeats_from or 1, (rates.count or 2**62) - 1)

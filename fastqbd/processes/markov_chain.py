@@ -23,6 +23,7 @@ from fastqbd.processes import rows
 from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.level_qbd import LevelQBD, chain_of_rates
 from fastqbd.processes.state_space import StateSpace, Transitions
+from fastqbd.wording import counted
 
 
 class MarkovChain:
@@ -191,10 +192,8 @@ class MarkovChain:
 
     def __repr__(self) -> str:
         rates, outflows = self._moves.rates, row_sums(self._moves.rates)
-        return (
-            f"<MarkovChain: {rates.shape[0]:,} states, {np.count_nonzero(stored(rates)):,} moves, {self._time} time, "
-            f"rates out from {outflows.min():.6g} to {outflows.max():.6g}>"
-        )
+        sizes = f"{counted(rates.shape[0], 'state')}, {counted(int(np.count_nonzero(stored(rates))), 'move')}"
+        return f"<MarkovChain: {sizes}, {self._time} time, rates out from {outflows.min():.6g} to {outflows.max():.6g}>"
 
     def _class_chances(self, classes: list[Array], start: Any, closed_class: int | None) -> Array:
         if start is not None and closed_class is not None:

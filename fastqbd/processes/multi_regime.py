@@ -12,6 +12,7 @@ from fastqbd.fluid.stationary import stationary
 from fastqbd.options import checked_options
 from fastqbd.processes import fluid_input
 from fastqbd.processes.rows import check_flags
+from fastqbd.wording import counted
 
 
 class MultiRegimeFluidQueue:
@@ -109,7 +110,8 @@ class MultiRegimeFluidQueue:
         model = self._model
         count, size = model.drifts.shape
         first, last = (drift_classes(model.generators[k], model.drifts[k])[0].drift for k in (0, -1))
+        sizes = f"{counted(size, 'phase')}, {counted(count, 'regime')}"
         return (
-            f"<MultiRegimeFluidQueue: {size:,} phases, {count:,} regimes up to {model.thresholds[-1]:g}, "
+            f"<MultiRegimeFluidQueue: {sizes} up to {model.thresholds[-1]:g}, "
             f"mean drift {first:.6g} in the first and {last:.6g} in the last>"
         )

@@ -20,6 +20,7 @@ from fastqbd.qbd.rates import Boundary
 from fastqbd.qbd.solution import QBDSolution
 from fastqbd.qbd.solver import METHODS, reduce
 from fastqbd.qbd.stationary import stationary
+from fastqbd.wording import counted
 
 if TYPE_CHECKING:
     from fastqbd.distributions.absorption import AbsorptionTime
@@ -181,7 +182,7 @@ class QBD(TimeQuestions):
     def __repr__(self) -> str:
         phases = self._phase_classes()[0]
         rise, fall = (phases.law @ row_sums(block)[phases.states] for block in (self._rates.up, self._rates.down))
-        sizes = f"{self._rates.size:,} phases"
+        sizes = counted(self._rates.size, "phase")
         if isinstance(self._boundary, Boundary) and (size0 := self._boundary.local0.shape[0]) != self._rates.size:
             sizes += f" ({size0:,} at level 0)"
         load = f", load {rise / fall:.6g}" if fall else ""

@@ -12,6 +12,7 @@ from fastqbd.errors import ModelError, UnstableError
 from fastqbd.processes import rows
 from fastqbd.qbd.drift import PhaseClass, jump_classes, recurrence
 from fastqbd.qbd.stationary import require_stable
+from fastqbd.wording import counted
 
 
 class SkipFree:
@@ -52,7 +53,7 @@ class SkipFree:
     def __repr__(self) -> str:
         _, _, drift, traffic = self._classes[0]
         rise, fall = (traffic + drift) / 2, (traffic - drift) / 2
-        sizes = f"{len(self._blocks[0]):,} phases, jumps of up to {len(self._blocks) - 2:,}"
+        sizes = f"{counted(len(self._blocks[0]), 'phase')}, jumps of up to {len(self._blocks) - 2:,}"
         load = f", load {rise / fall:.6g}" if fall else ""
         return (
             f"<{type(self).__name__}: {sizes}, {self._time} time, mean rates {rise:.6g} up and {fall:.6g} down{load}>"

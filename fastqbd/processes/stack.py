@@ -20,6 +20,7 @@ from fastqbd.qbd.solver import METHODS
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
 from fastqbd.threads import deferring, spare_thread
+from fastqbd.wording import counted
 from fastqbd_kernels import cyclic, stack
 
 _TWO_THREADS_FROM = 10_000
@@ -101,7 +102,8 @@ class StackSolution:
         return self._members.count
 
     def __repr__(self) -> str:
-        return f"<stack of {len(self):,} QBDs with {self.G.shape[1]} phases, {self._stable.sum():,} stable>"
+        sizes = f"{counted(len(self), 'QBD')} with {counted(self.G.shape[1], 'phase')}"
+        return f"<stack of {sizes}, {self._stable.sum():,} stable>"
 
     @property
     def status(self) -> Array:

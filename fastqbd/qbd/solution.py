@@ -5,6 +5,7 @@ from functools import cached_property
 
 from fastqbd.blocks.protocol import Array, Block
 from fastqbd.qbd.factors import Factors
+from fastqbd.wording import counted
 
 
 class QBDSolution:
@@ -51,4 +52,6 @@ class QBDSolution:
 
     def __repr__(self) -> str:
         report = self.report
-        return f"<QBD solution: {self._factors.rates.size:,} phases, {report.representation}, {report.accuracy}>"
+        return (
+            f"<QBD solution: {counted(self._factors.rates.size, 'phase')}, {report.representation}, {report.accuracy}>"
+        )

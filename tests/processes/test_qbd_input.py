@@ -110,5 +110,5 @@ def test_the_callers_arrays_are_copied_and_left_alone(form):
 
 def test_the_repr_shows_the_load():
     assert repr(fq.QBD(down=4, local=-7, up=3)) == (
-        "<QBD: 1 phases, continuous time, mean rates 3 up and 4 down, load 0.75>"
+        "<QBD: 1 phase, continuous time, mean rates 3 up and 4 down, load 0.75>"
     )

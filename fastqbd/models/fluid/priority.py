@@ -23,6 +23,7 @@ from fastqbd.models.queues.parameters import class_number, listed, require_stabl
 from fastqbd.options import Options
 from fastqbd.precision import EPS
 from fastqbd.processes.fluid import FluidQueue
+from fastqbd.wording import counted
 
 
 class FluidPriorityQueue:
@@ -102,7 +103,7 @@ class FluidPriorityQueue:
 
     def __repr__(self) -> str:
         count, size = self._inflows.shape
-        return f"<FluidPriorityQueue: {count:,} classes, {size:,} phases, load {self.load():.6g}>"
+        return f"<FluidPriorityQueue: {counted(count, 'class')}, {counted(size, 'phase')}, load {self.load():.6g}>"
 
     def _flowing(self, customer_class: Any) -> int:
         if not self.arrival_rates[k := class_number(customer_class, len(self._inflows))]:

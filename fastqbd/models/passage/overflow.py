@@ -19,6 +19,7 @@ from fastqbd.distributions.phase_type import PH
 from fastqbd.errors import ModelError, UnstableError
 from fastqbd.levels.passage.law import PassageTime
 from fastqbd.processes.level_qbd import LevelQBD
+from fastqbd.wording import counted
 
 
 class ManyServerOverflow:
@@ -100,7 +101,9 @@ class ManyServerOverflow:
 
     def __repr__(self) -> str:
         rate = self.arrivals.rate
-        return f"<ManyServerOverflow: {self.servers:,} servers, arrival rate {rate:.6g}, load {self.load():.6g}>"
+        return (
+            f"<ManyServerOverflow: {counted(self.servers, 'server')}, arrival rate {rate:.6g}, load {self.load():.6g}>"
+        )
 
 
 def _unequal_blocks(hidden: Array, arriving: Array, slow: float, fast: float) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from fastqbd.fluid.workload import Amount, Workload
 from fastqbd.models.queues.parameters import as_service, class_number, listed, require_stable
 from fastqbd.options import Options, one_of
 from fastqbd.processes.fluid import FluidQueue
+from fastqbd.wording import counted
 
 Classes = tuple[int, ...]
 
@@ -113,7 +114,8 @@ class MulticlassQueue:
 
     def __repr__(self) -> str:
         loads = np.array2string(self._loads, precision=6, threshold=8, separator=", ")
-        return f"<MulticlassQueue: {len(self._all)} classes, {self.discipline}, loads {loads}, load {self.load():.6g}>"
+        sizes = counted(len(self._all), "class")
+        return f"<MulticlassQueue: {sizes}, {self.discipline}, loads {loads}, load {self.load():.6g}>"
 
     def _above(self, c: int) -> Classes:
         return tuple(np.flatnonzero(self.priorities > self.priorities[c]).tolist())

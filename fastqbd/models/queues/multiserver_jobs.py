@@ -19,6 +19,7 @@ from fastqbd.models.queues.job_mixes import JobMixes
 from fastqbd.models.queues.parameters import as_service
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.markov_chain import MarkovChain
+from fastqbd.wording import counted
 
 # A load this close to 1 cannot be told from 1.
 _CRITICAL = 1e-14
@@ -93,8 +94,9 @@ class MultiserverJobQueue:
         return self.arrivals.rate * self.service.mean() * needed / self.servers
 
     def __repr__(self) -> str:
+        sizes = counted(self.servers, "server")
         return (
-            f"<MultiserverJobQueue: {self.servers:,} servers, arrival rate {self.arrivals.rate:.6g}, mean service "
+            f"<MultiserverJobQueue: {sizes}, arrival rate {self.arrivals.rate:.6g}, mean service "
             f"{self.service.mean():.6g}, exponential load {self.exponential_load():.6g}>"
         )
 

@@ -27,6 +27,7 @@ from fastqbd.models.queues.parameters import as_service, class_number, listed, p
 from fastqbd.options import one_of
 from fastqbd.processes.markov_chain import MarkovChain
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 _CUT_OFF = 1e-15
 
@@ -144,7 +145,7 @@ class PollingQueue:
 
     def __repr__(self) -> str:
         limits = tuple(limit or math.inf for limit in self.limits)
-        return f"<PollingQueue: limits {limits}, {math.prod(self._shape):,} states, load {self.load():.6g}>"
+        return f"<PollingQueue: limits {limits}, {counted(math.prod(self._shape), 'state')}, load {self.load():.6g}>"
 
     def _room(self, c: int) -> int:
         """The capacity, or a cut: even with no service, the number waiting would be only Poisson."""

@@ -25,6 +25,7 @@ from fastqbd.options import Options, one_of
 from fastqbd.processes.level_mg1 import LevelMG1
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.mg1 import MG1
+from fastqbd.wording import counted
 
 # Queues this much rarer than the rest do not show in a share of the customers.
 _NEGLIGIBLE = 1e-20
@@ -176,7 +177,7 @@ class Queue:
         room += f", mean patience {1 / self.patience:.6g}" if self.patience else ""
         return (
             f"<Queue: arrival rate {self.arrivals.rate:.6g}, mean service {self._mean_service:.6g}, "
-            f"{self.servers:,} server{'s' * (self.servers > 1)}, {room}, load {self.load():.6g}>"
+            f"{counted(self.servers, 'server')}, {room}, load {self.load():.6g}>"
         )
 
     def _require_stable(self) -> None:

@@ -13,6 +13,7 @@ from fastqbd.fluid.returns import METHODS
 from fastqbd.models.queues.parameters import require_stable
 from fastqbd.options import checked_options
 from fastqbd.processes.fluid import FluidQueue
+from fastqbd.wording import counted
 
 
 class SemiMarkovQueue:
@@ -57,9 +58,10 @@ class SemiMarkovQueue:
         return self._time(True, method, tol)
 
     def __repr__(self) -> str:
+        sizes = counted(len(self.arrivals.V), "state")
         return (
-            f"<SemiMarkovQueue: arrival rate {self.arrivals.rate:.6g} ({len(self.arrivals.V):,} states), mean service "
-            f"{1 / self.service.rate:.6g} ({len(self.service.V):,} states), load {self.load():.6g}>"
+            f"<SemiMarkovQueue: arrival rate {self.arrivals.rate:.6g} ({sizes}), mean service "
+            f"{1 / self.service.rate:.6g} ({counted(len(self.service.V), 'state')}), load {self.load():.6g}>"
         )
 
     @cached_property

@@ -18,6 +18,7 @@ from fastqbd.fluid.rates import drift_classes
 from fastqbd.options import checked_options
 from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 _OPTIONS = checked_options(1e-12, "dense", "auto", "auto", None, ("auto",))
 
@@ -85,7 +86,7 @@ class MarkovAdditiveRisk:
         return self._chance(levels + margin, failures)
 
     def __repr__(self) -> str:
-        return f"<MarkovAdditiveRisk: {self.process.phases:,} phases, load {self.load():.6g}>"
+        return f"<MarkovAdditiveRisk: {counted(self.process.phases, 'phase')}, load {self.load():.6g}>"
 
     @cached_property
     def _descent(self) -> Descent:

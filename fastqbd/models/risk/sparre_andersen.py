@@ -18,6 +18,7 @@ from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.fluid import ladder_heights as ladder
 from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
 from fastqbd.report import Report
+from fastqbd.wording import counted
 
 _ROUNDING = 16 * np.finfo(float).eps
 _WIDEST_BOUNDS = 1e-8
@@ -136,7 +137,7 @@ class SparreAndersenRisk:
         return _middle(lower, upper, "the cost of bailouts")
 
     def __repr__(self) -> str:
-        return f"<SparreAndersenRisk: claims of {len(self._claims.initial):,} phases, load {self.load():.6g}>"
+        return f"<SparreAndersenRisk: claims of {counted(len(self._claims.initial), 'phase')}, load {self.load():.6g}>"
 
     @cached_property
     def _remainders(self) -> Array:
