@@ -15,7 +15,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warnings: false }
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^(censored|signed)$"]
             inherited_members: true
             merge_init_into_class: true
             show_bases: false

@@ -22,8 +22,7 @@ INTERNAL = {
     "plus_low_rank",
     "with_diagonal",
     "censored",
-    "compare",
-    "tail_above",
+    "signed",
 }
 
 

@@ -64,10 +64,8 @@ def continuous_rows(crowd: int, hit: float, law: Any, theta: complex, orders: in
         total, mass = total + np.array([both[0], both[-1]]), mass + weights[kept].sum()
         # Dividing by the mass found, and not multiplying by the step, cancels rounding in the density's constant.
         rows, sizes = total / mass
-        if (
-            previous is not None
-            and (error := np.max(np.abs(rows - previous) / (np.abs(sizes) + LEAST_PROBABILITY))) < _SETTLED
-        ):
+        scale = np.abs(sizes) + LEAST_PROBABILITY
+        if previous is not None and (error := np.max(np.abs(rows - previous) / scale)) < _SETTLED:
             return rows
         previous = rows
     if error > 0.01:

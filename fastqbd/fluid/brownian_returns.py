@@ -3,7 +3,7 @@
 References
 ----------
 Nguyen and Poloni, "Componentwise accurate numerical methods for Markov-modulated Brownian motion" (2016).
-Horvath and Telek, "Matrix-analytic solution of second order Markov fluid models by using matrix-quadratic equations"
+Horváth and Telek, "Matrix-analytic solution of second order Markov fluid models by using matrix-quadratic equations"
 (2016).
 """
 

@@ -91,7 +91,7 @@ class SecondLevel(ContinuousDistribution):
 
     Attributes
     ----------
-    report : its noise floor is the estimated error of a probability, once `compare` has been given a coarser law.
+    report : its noise floor is the estimated error of a probability.
     """
 
     def __init__(self, mesh: Mesh, drift: Array) -> None:
@@ -105,16 +105,6 @@ class SecondLevel(ContinuousDistribution):
         terms = rates[:p, p:] + rates[:p, :p] @ found.psi + found.psi @ found.U
         residual = float(np.abs(terms).max(initial=0.0) / np.abs(rates).max())
         self.report = Report("dense", "galerkin", 0, residual, time.perf_counter() - started, "normwise")
-
-    def compare(self, coarser: "SecondLevel") -> float:
-        """The largest gap between the tails of the two laws, over levels that span this one."""
-        points = self._typical() * np.append(0.0, 2.0 ** np.arange(-6, 4))
-        return float(np.abs(self._sf(points, False) - coarser._sf(points, False)).max())
-
-    def tail_above(self, x: float, y: float) -> float:
-        """P(X > x, Y > y), with no warning about its error."""
-        masses = self._mesh.law if y < 0 else self._tails(np.array([y]))[0] @ self._g
-        return float(masses @ self._mesh.beyond(x))
 
     def __saved_parts__(self) -> None:
         """It cannot be saved."""
@@ -164,3 +154,15 @@ class SecondLevel(ContinuousDistribution):
             floor = self.report.noise_floor / (self._typical() if question == "pdf" else 1.0)
             totals = values.sum(axis=1) if values.ndim > 1 else values
             warn_if_noise(totals, floor, question, "See convergence(), and use more cells or a higher degree.")
+
+
+def largest_gap(law: SecondLevel, coarser: SecondLevel) -> float:
+    """The largest gap between the tails of two laws, over levels that span the first."""
+    points = law._typical() * np.append(0.0, 2.0 ** np.arange(-6, 4))
+    return float(np.abs(law._sf(points, False) - coarser._sf(points, False)).max())
+
+
+def joint_tail(law: SecondLevel, x: float, y: float) -> float:
+    """P(X > x, Y > y), with no warning about its error."""
+    masses = law._mesh.law if y < 0 else law._tails(np.array([y]))[0] @ law._g
+    return float(masses @ law._mesh.beyond(x))

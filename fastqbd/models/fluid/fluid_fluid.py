@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastqbd import memory
-from fastqbd.blocks.matrices import as_array, as_vector
+from fastqbd.blocks.matrices import as_vector
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import finite_number
 from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError, warn_accuracy
-from fastqbd.fluid.galerkin import Mesh, SecondLevel
+from fastqbd.fluid.galerkin import Mesh, SecondLevel, joint_tail, largest_gap
 from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
 from fastqbd.models.queues.parameters import listed
 from fastqbd.precision import EPS
@@ -96,7 +97,7 @@ class FluidFluidQueue:
 
     def joint_sf(self, x: Any, y: Any) -> Any:
         """P(X > x, Y > y). `convergence` gives its error."""
-        return at_level_pairs(lambda x, y: min(max(self._second.tail_above(x, y), 0.0), 1.0), x, y)
+        return at_level_pairs(lambda x, y: min(max(joint_tail(self._second, x, y), 0.0), 1.0), x, y)
 
     def convergence(self, y: float | None = None, x: float | None = None) -> Convergence:
         """The mean of Y; or, given `y`, P(Y > y); or, given both, P(X > x, Y > y).
@@ -108,8 +109,9 @@ class FluidFluidQueue:
         if y is None and x is None:
             values = [law.mean() for law in laws]
         else:
-            point = _level(x, "x"), _level(y, "y")
-            values = [law.tail_above(*point) for law in laws]
+            # A level that is left out lies below 0, so it is always exceeded.
+            point = [-1.0 if at is None else finite_number(at, name) for at, name in ((x, "x"), (y, "y"))]
+            values = [joint_tail(law, *point) for law in laws]
         fine, coarse = abs(values[0] - values[1]), abs(values[1] - values[2])
         rounding = self._rounding * (abs(values[0]) if y is None and x is None else 1.0)
         if min(fine, coarse) <= rounding:
@@ -152,7 +154,7 @@ class FluidFluidQueue:
         law.report.truncation_error = self._ends[1]
         # With degree 0 the error is about the last change, and otherwise well below it.
         margin = 1 if self.degree else 2
-        law.report.noise_floor = floor = max(margin * law.compare(coarser), self._rounding)
+        law.report.noise_floor = floor = max(margin * largest_gap(law, coarser), self._rounding)
         shift = max(margin * abs(coarser.mean() / law.mean() - 1), self._rounding) if law.mean() else 0.0
         if max(floor, shift) > _COARSE:
             remedy = "The first buffer is nearly unstable" if self._rounding > _COARSE else "Use more cells"
@@ -201,10 +203,3 @@ def _by_level(value: Any, name: str, size: int) -> Callable[[float], Array]:
 
 def _drift_at(rule: Any, name: str, size: int, level: float) -> Array:
     return as_vector(rule(level), f"{name}({level:g})", size) if callable(rule) else rule
-
-
-def _level(value: Any, name: str) -> float:
-    level = as_array(-1.0 if value is None else value, name)
-    if level.ndim or not np.isfinite(level):
-        raise ModelError(f"{name} must be one finite number, not {value!r}")
-    return float(level)

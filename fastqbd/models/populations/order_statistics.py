@@ -1,6 +1,6 @@
 """The order statistics of independent phase-type or matrix-exponential variables.
 
-Source: Campillo Navarro, "On order statistics of matrix-exponential distributions" (2016).
+Source: Campillo Navarro and Nielsen, "On order statistics of matrix-exponential distributions" (2016).
 """
 
 import itertools

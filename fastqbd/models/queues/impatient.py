@@ -1,4 +1,4 @@
-"""The MAP/PH/c queue with constant patience, the model of He, Cai and Huang (2016)."""
+"""The MAP/PH/c queue with constant patience, the model of He (2016), from joint work with Cai and Huang."""
 
 import dataclasses
 import math

@@ -78,14 +78,14 @@ class BatchTandemQueue:
         node, law = node_number(node, 2), self.process.stationary(**options)
         return law if node else law.phase_distribution()
 
-    def joint_sf(self, first: int, second: int, **options: Any) -> float:
-        """The approximate probability of more than `first` customers at node 0 and more than `second` at node 1.
+    def joint_sf(self, x: int, y: int, **options: Any) -> float:
+        """The approximate probability of more than `x` customers at node 0 and more than `y` at node 1.
 
         It adds up small probabilities, so `options` default to ``accuracy="entrywise"``.
         """
         options = options if "representation" in options else {"accuracy": "entrywise"} | options
-        by_first = self.queue_length(1, **options).sf(whole_number(second, "second"), by_phase=True)
-        return float(by_first[whole_number(first, "first") + 1 :].sum())
+        by_first = self.queue_length(1, **options).sf(whole_number(y, "y"), by_phase=True)
+        return float(by_first[whole_number(x, "x") + 1 :].sum())
 
     def decay_exponent(self) -> float:
         """The adjustment coefficient of the first queue: the error falls as ``N exp(-exponent N)``."""
