@@ -11,6 +11,7 @@ from fastqbd.blocks.matrices import as_array, as_vector, dense, with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions import checks
 from fastqbd.distributions.arrivals import as_bmap
+from fastqbd.distributions.checks import nonnegative_number
 from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.errors import ModelError, warn_accuracy
 from fastqbd.fluid.additive import Path, scale_matrix
@@ -128,13 +129,6 @@ def nonnegative(value: Any, name: str) -> Array:
     if isinstance(value, bool) or not ((points >= 0) & (points < np.inf)).all():
         raise ModelError(f"{name} must be finite and not negative, not {value!r}")
     return points
-
-
-def nonnegative_number(value: Any, name: str) -> float:
-    """`nonnegative` for one number."""
-    if (number := nonnegative(value, name)).ndim:
-        raise ModelError(f"{name} must be one number, not {value!r}")
-    return float(number)
 
 
 def _jump_laws(jumps: Any, arrivals: Array) -> dict[tuple[int, int], PH]:

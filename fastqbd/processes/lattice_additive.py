@@ -8,8 +8,9 @@ from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.checks import nonnegative_number
 from fastqbd.errors import ModelError, ResourceError
-from fastqbd.processes.additive import Exit, nonnegative_number
+from fastqbd.processes.additive import Exit
 from fastqbd.processes.skip_free import SkipFree
 
 _HIGHEST = 10**7

@@ -21,7 +21,7 @@ from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ConvergenceError, ModelError
 from fastqbd.levels.rates import Level, LevelRates
-from fastqbd.models.queues.parameters import as_service, class_number
+from fastqbd.models.parameters import as_service, class_number
 from fastqbd.options import one_of
 from fastqbd.precision import LEAST_PROBABILITY
 from fastqbd.processes.level_qbd import chain_of_rates

@@ -17,7 +17,7 @@ from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError, warn_accuracy
 from fastqbd.fluid.galerkin import Mesh, SecondLevel, joint_tail, largest_gap
 from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
-from fastqbd.models.queues.parameters import listed
+from fastqbd.models.parameters import listed
 from fastqbd.precision import EPS
 from fastqbd.processes.fluid import FluidQueue
 from fastqbd.processes.fluid_input import checked_thresholds

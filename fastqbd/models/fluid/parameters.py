@@ -11,7 +11,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.continuous import plain
 from fastqbd.errors import ModelError
 from fastqbd.fluid.stationary import require_room
-from fastqbd.models.queues.parameters import require_stable
+from fastqbd.models.parameters import require_stable
 from fastqbd.processes.fluid import FluidQueue
 from fastqbd.processes.fluid_input import checked_generator, phase_vector
 

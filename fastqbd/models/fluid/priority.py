@@ -19,7 +19,7 @@ from fastqbd.fluid.series import Measure, content, law_of
 from fastqbd.fluid.stationary import stationary
 from fastqbd.fluid.unbounded import UnboundedDensity
 from fastqbd.models.fluid.parameters import dense_generator, phase_law
-from fastqbd.models.queues.parameters import class_number, listed, require_stable
+from fastqbd.models.parameters import class_number, listed, require_stable
 from fastqbd.options import Options
 from fastqbd.precision import EPS
 from fastqbd.processes.fluid import FluidQueue

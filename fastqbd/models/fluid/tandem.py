@@ -17,7 +17,7 @@ from fastqbd.errors import ModelError
 from fastqbd.fluid.series import law_of
 from fastqbd.fluid.tandem import Tandem
 from fastqbd.models.fluid.parameters import Buffer, at_level_pairs
-from fastqbd.models.queues.parameters import require_stable
+from fastqbd.models.parameters import require_stable
 from fastqbd.report import Report
 
 

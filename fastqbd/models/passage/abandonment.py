@@ -10,7 +10,7 @@ from fastqbd.distributions.checks import nonnegative_number, positive_number
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ModelError
 from fastqbd.levels.passage.law import PassageTime
-from fastqbd.models.queues.parameters import patience_rate
+from fastqbd.models.parameters import patience_rate
 from fastqbd.processes.birth_death import BirthDeath
 
 

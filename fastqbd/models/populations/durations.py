@@ -12,7 +12,7 @@ from fastqbd.chains.final_size import StageRows
 from fastqbd.distributions import checks
 from fastqbd.distributions.matrix_law import MatrixLaw
 from fastqbd.errors import ModelError
-from fastqbd.models.queues.parameters import as_service
+from fastqbd.models.parameters import as_service
 
 
 class Phase(NamedTuple):

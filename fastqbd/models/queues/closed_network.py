@@ -19,8 +19,8 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import probability_vector
 from fastqbd.errors import ModelError
+from fastqbd.models.parameters import as_service, listed
 from fastqbd.models.queues.decay_rates import Network, decay_rate_approximation, mean_values
-from fastqbd.models.queues.parameters import as_service, listed
 from fastqbd.options import one_of
 from fastqbd.processes.markov_chain import MarkovChain
 from fastqbd.report import Report

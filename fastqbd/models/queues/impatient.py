@@ -22,8 +22,8 @@ from fastqbd.distributions.tallies import weighted_counts
 from fastqbd.errors import ModelError
 from fastqbd.fluid.stationary import require_room
 from fastqbd.levels.solution import LevelSolution
+from fastqbd.models.parameters import as_service
 from fastqbd.models.queues.outcomes import OUTCOMES, Outcome
-from fastqbd.models.queues.parameters import as_service
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.options import one_of
 from fastqbd.precision import EPS

@@ -21,7 +21,7 @@ from fastqbd.distributions.tallies import Tally
 from fastqbd.errors import ModelError
 from fastqbd.fluid.clearing import Clearing
 from fastqbd.fluid.workload import Amount, Workload
-from fastqbd.models.queues.parameters import as_service, class_number, listed, require_stable
+from fastqbd.models.parameters import as_service, class_number, listed, require_stable
 from fastqbd.options import Options, one_of
 from fastqbd.processes.fluid import FluidQueue
 from fastqbd.wording import counted

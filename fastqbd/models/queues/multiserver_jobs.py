@@ -15,8 +15,8 @@ from fastqbd.distributions.arrivals import as_map
 from fastqbd.distributions.checks import probability_vector
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import UnstableError
+from fastqbd.models.parameters import as_service
 from fastqbd.models.queues.job_mixes import JobMixes
-from fastqbd.models.queues.parameters import as_service
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.markov_chain import MarkovChain
 from fastqbd.wording import counted

@@ -22,8 +22,8 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.distributions.phase_type import PH
 from fastqbd.errors import ModelError
+from fastqbd.models.parameters import as_service, class_number, listed, patience_rate
 from fastqbd.models.queues.outcomes import OUTCOMES, Outcome, time_given
-from fastqbd.models.queues.parameters import as_service, class_number, listed, patience_rate
 from fastqbd.options import one_of
 from fastqbd.processes.markov_chain import MarkovChain
 from fastqbd.report import Report

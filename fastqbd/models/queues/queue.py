@@ -17,8 +17,8 @@ from fastqbd.distributions.level import LevelDistribution, seen_at_events
 from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.server_pool import CorrelatedServer, ServerPool
 from fastqbd.errors import ConvergenceError, ModelError, ResourceError, UnstableError
+from fastqbd.models.parameters import CRITICAL_LOAD, as_service, patience_rate
 from fastqbd.models.queues.outcomes import OUTCOMES, RAREST, Outcome, joint_time, time_given
-from fastqbd.models.queues.parameters import CRITICAL_LOAD, as_service, patience_rate
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.models.queues.waiting import TrimmedTime, countdown, customer_rate, infinite_wait, longest_queue
 from fastqbd.options import Options, one_of

@@ -10,7 +10,7 @@ from fastqbd.distributions.markov_renewal import as_markov_renewal
 from fastqbd.errors import ModelError
 from fastqbd.fluid.lindley import Lindley
 from fastqbd.fluid.returns import METHODS
-from fastqbd.models.queues.parameters import require_stable
+from fastqbd.models.parameters import require_stable
 from fastqbd.options import checked_options
 from fastqbd.processes.fluid import FluidQueue
 from fastqbd.wording import counted

@@ -9,7 +9,7 @@ from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import nonnegative_vector, positive_number
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import UnstableError
-from fastqbd.models.queues.parameters import node_number
+from fastqbd.models.parameters import node_number
 from fastqbd.processes.qbd import QBD
 
 _BYTES_PER_PHASE = 200

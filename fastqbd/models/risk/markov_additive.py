@@ -8,6 +8,7 @@ import numpy as np
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions import checks
 from fastqbd.distributions.arrivals import as_bmap
+from fastqbd.distributions.checks import nonnegative_number
 from fastqbd.distributions.continuous import plain
 from fastqbd.distributions.phase_type import as_ph
 from fastqbd.errors import ModelError
@@ -16,7 +17,7 @@ from fastqbd.fluid.additive import Descent
 from fastqbd.fluid.passage import FluidPassage
 from fastqbd.fluid.rates import drift_classes
 from fastqbd.options import checked_options
-from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
+from fastqbd.processes.additive import MarkovAdditive, nonnegative
 from fastqbd.report import Report
 from fastqbd.wording import counted
 

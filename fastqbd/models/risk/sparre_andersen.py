@@ -11,12 +11,13 @@ from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import as_array, dense
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions import checks
+from fastqbd.distributions.checks import nonnegative_number
 from fastqbd.distributions.continuous import plain
 from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.fluid import ladder_heights as ladder
-from fastqbd.processes.additive import MarkovAdditive, nonnegative, nonnegative_number
+from fastqbd.processes.additive import MarkovAdditive, nonnegative
 from fastqbd.report import Report
 from fastqbd.wording import counted
 

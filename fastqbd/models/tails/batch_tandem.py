@@ -22,7 +22,7 @@ from fastqbd.distributions.counts import count_probabilities
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.distributions.logarithms import log
 from fastqbd.errors import ModelError, UnstableError
-from fastqbd.models.queues.parameters import node_number
+from fastqbd.models.parameters import node_number
 from fastqbd.processes.qbd import QBD
 
 _DEFAULT_ERROR = 1e-12

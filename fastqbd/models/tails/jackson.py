@@ -17,7 +17,7 @@ from fastqbd.distributions.arrivals import MAP, as_map
 from fastqbd.distributions.checks import closing_tolerance, nonnegative_vector, require_rates, square_matrix
 from fastqbd.distributions.cumulant import Cumulant
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError
-from fastqbd.models.queues.parameters import as_service, is_absent, listed, node_number
+from fastqbd.models.parameters import as_service, is_absent, listed, node_number
 from fastqbd.precision import EPS
 from fastqbd.report import Report
 

@@ -17,7 +17,7 @@ from fastqbd.distributions.checks import nonnegative_vector
 from fastqbd.distributions.cumulant import Cumulant
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import UnstableError
-from fastqbd.models.queues.parameters import node_number, require_stable
+from fastqbd.models.parameters import node_number, require_stable
 from fastqbd.processes.qbd import QBD
 from fastqbd.processes.quadrant import QuadrantLaw, Truncations, truncated
 from fastqbd.qbd.compensation import WalkRates

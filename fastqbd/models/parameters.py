@@ -1,4 +1,4 @@
-"""Checks on the parameters that several queues share."""
+"""Checks on the parameters that models of several subjects share."""
 
 import numbers
 from typing import Any
