@@ -76,7 +76,7 @@ class ContinuousDistribution(Distribution):
 
     def sf(self, x: Any, by_phase: bool = False) -> Any:
         """P(X > x), computed directly."""
-        if by_phase:
+        if as_flag(by_phase, "by_phase"):
             return self._evaluate("sf", x, True, lambda: self._finite_mass(True), lambda: 0.0)
         return self._evaluate("sf", x, False, lambda: 1.0, self._infinite_mass)
 

@@ -22,6 +22,7 @@ from fastqbd.models.populations import stroke
 # From parameters and rows of covariates: the initial laws, and the rates from each phase to the phases and the exits.
 Family = Callable[[Named, Array], tuple[Array, Array]]
 _MOST_EXITS = 50
+_IMAGINARY_STEP = 1e-120
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -176,8 +177,8 @@ def _score(
             for index in np.ndindex(values.shape):
                 # A step along the imaginary axis gives the derivatives of the family with no rounding error.
                 shifted = values.astype(complex)
-                shifted[index] += 1e-120j
-                chances, slopes = (part.imag * 1e120 for part in family(named | {name: shifted}, rows))
+                shifted[index] += 1j * _IMAGINARY_STEP
+                chances, slopes = (part.imag * (1 / _IMAGINARY_STEP) for part in family(named | {name: shifted}, rows))
                 if name in signed:
                     exposure = np.nansum(slopes**2 / rates * stays) + np.nansum(chances**2 / initial * subjects)
                 else:

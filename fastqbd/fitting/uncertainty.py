@@ -14,6 +14,10 @@ _FLAT = 1e-7
 _MOST_FOR_ERRORS = 400
 # An estimate whose error is this many times its own scale may be on its way to infinity.
 _VAGUE = 3
+# A log-likelihood that falls by less than this is as high as before.
+_SAME_HEIGHT = 1e-3
+# Of a central difference, relative to the scale of its parameter.
+_DIFFERENCE_STEP = 1e-4
 
 
 class Uncertainty(NamedTuple):
@@ -91,7 +95,7 @@ def _unbounded(likelihood: Likelihood, vector: Array, covariance: Array) -> list
             step = -step
         ratios = np.exp(np.clip(step / np.where(vector > 0, vector, 1.0), -20, 20))
         moved = likelihood.normalized(np.where(signed, vector + step, vector * ratios))
-        found[index] = likelihood.evaluate(moved)[0] > peak - 1e-3 * min(likelihood.size, 1)
+        found[index] = likelihood.evaluate(moved)[0] > peak - _SAME_HEIGHT * min(likelihood.size, 1)
     return [name for name, values in likelihood.unpack(found).items() if values.any()]
 
 
@@ -102,7 +106,7 @@ def _signed_scales(likelihood: Likelihood, exposure: Array) -> Array:
 
 def _information(likelihood: Likelihood, vector: Array, free: Array) -> Array:
     exposure = likelihood.evaluate(vector)[2]
-    steps = 1e-4 * np.where(likelihood.is_signed, _signed_scales(likelihood, exposure), vector)
+    steps = _DIFFERENCE_STEP * np.where(likelihood.is_signed, _signed_scales(likelihood, exposure), vector)
     rows = np.zeros((len(free), len(free)))
     for row, index in enumerate(free):
         shift = np.where(np.arange(len(vector)) == index, steps, 0.0)

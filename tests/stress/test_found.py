@@ -75,6 +75,7 @@ def test_noise_floors_of_slow_phases_and_heavy_traffic(family, seed):
         lambda: fq.BirthDeath(birth=1.0, death=2.0, killing=[1, [2]]),
         lambda: fq.PH.exponential(1.0).moment(10**30),
         lambda: fq.PH.erlang(2, 1.0).sf(1.0, 2.0),
+        lambda: fq.models.SpeedScaling(arrival_rate=1, service_rates=[1e200], thresholds=[]),
         lambda: fq.BirthDeath(birth=1.0, death=2.0).stationary().pmf(1, 2),
         lambda: fq.invert_laplace(len, 1.0),
         lambda: fq.is_block_monotone(fq.BirthDeath(birth=1.0, death=2.0), np.zeros(2)),

@@ -18,6 +18,8 @@ from fastqbd.errors import ModelError, UnstableError
 from fastqbd.fluid.stationary import require_room
 from fastqbd.processes.multi_regime import MultiRegimeFluidQueue
 
+_LARGEST_TO_SQUARE = 1e154
+
 
 class BestPolicy(NamedTuple):
     """The knee ``(delay, rate)`` of the best piecewise linear policy, and its model."""
@@ -62,6 +64,8 @@ class SpeedScaling:
                 f"service_rates must be positive, and only the last of several may be inf: {rates.tolist()}"
             )
         self._served = served = np.isfinite(rates)
+        if powers is None and rates[served].max() > _LARGEST_TO_SQUARE:
+            raise ModelError("the squares of these service_rates overflow: give powers, or choose another unit of time")
         self.powers = np.where(served, rates, 0.0) ** 2 if powers is None else as_vector(powers, "powers", count)
         self.idle_power = finite_number(idle_power, "idle_power")
         if min(self.powers.min(), self.idle_power) < 0:
