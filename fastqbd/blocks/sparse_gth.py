@@ -13,6 +13,8 @@ from fastqbd.blocks.sparse_lu import WIDEST_BAND
 from fastqbd.errors import ConvergenceError
 from fastqbd_kernels.band.stationary import eliminate, substitute
 
+_DEEP = 1e-150
+
 
 def stationary(rates: sp.csr_array) -> Array:
     """The stationary vector of an irreducible generator, given its off-diagonal `rates`.
@@ -68,6 +70,17 @@ def dissected_stationary(rates: sp.csr_array) -> Array:
             pin = error.row
             continue
         if law.max() < 1e200:
-            return law / law.sum()
+            return _with_deep_states(rates, law / law.sum())
         pin = int(np.nan_to_num(law, nan=1e250).argmax())
     raise ConvergenceError("parts of the chain are separated by states less likely than 1e-308")
+
+
+def _with_deep_states(rates: sp.csr_array, law: Array) -> Array:
+    """The law with its smallest entries solved again from the others, in case paths to them have underflowed."""
+    if law.min() < 1e-290:
+        deep, rest = np.flatnonzero(law < _DEEP), np.flatnonzero(law >= _DEEP)
+        with contextlib.suppress(SingularBlockError):
+            factors = FrontalRates(rates[deep][:, deep]).factor(rates[deep][:, rest].sum(axis=1))
+            if np.isfinite(found := factors.solve_left(law[rest] / _DEEP @ rates[rest][:, deep]) * _DEEP).all():
+                law[deep] = found
+    return law / law.sum()

@@ -27,7 +27,7 @@ class UnboundedDensity(Density):
 
     def __init__(self, moving: Moving, psi: Array, k: Array, integrals: Array, inflow: Array) -> None:
         self._moving, self._psi, self._k, self._times, self._inflow = moving, psi, k, integrals[0], inflow
-        if 1e-200 < integrals[1, 0] < 1e200:  # It is a time times a level, so extreme units can put it out of range.
+        if 1e-200 < integrals[1].max() < 1e200:  # It is a time times a level, so extreme units can put it out of range.
             self._mass, self.first_moment = integrals.dot(inflow).tolist()
         else:
             self._mass = float(integrals[0].dot(inflow))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array, as_vector, dense
+from fastqbd.blocks.matrices import as_array, as_vector, dense, row_sums
 from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.absorption import AbsorptionTime
 from fastqbd.distributions.continuous import ContinuousDistribution
@@ -26,7 +26,8 @@ from fastqbd.processes import fluid_changes, fluid_input
 from fastqbd.processes.chain_states import StateIndex
 from fastqbd.processes.fluid_noise import checked_noise
 from fastqbd.processes.rows import check_flags
-from fastqbd.qbd.drift import is_barely_transient, recurrence, warn_if_escape_is_sensitive
+from fastqbd.qbd.drift import recurrence
+from fastqbd.qbd.long_runs import is_nearly_null, warn_of_long_flows
 from fastqbd.wording import counted
 
 
@@ -141,9 +142,12 @@ class FluidQueue:
         """
         options = _options(tol, representation, accuracy, method, progress)
         solution = FluidSolution(self._routes.returns(options), partial(self._routes.returns, options, True))
-        if is_barely_transient(*(fastest := self._routes.classes[0][2:])) and solution.Psi.shape[0]:
-            escape = 1 - (solution.Psi @ np.ones(solution.Psi.shape[1])).min()
-            warn_if_escape_is_sensitive(escape, *fastest, options.tol)
+        classes = self._routes.classes
+        if solution.report.accuracy == "entrywise" and any(is_nearly_null(*found[2:], tol) for found in classes):
+            # The unit of level is the mean distance between changes of phase.
+            changes = sum(found.law @ row_sums(self._generator)[found.states] for found in classes)
+            unit = sum(found.traffic for found in classes) / changes if changes else 1.0
+            warn_of_long_flows(self._generator, self._drift / unit, classes, tol)
         return solution
 
     def stationary(

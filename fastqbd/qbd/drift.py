@@ -8,8 +8,6 @@ import numpy as np
 from fastqbd.blocks.classes import closed_classes, stationary_vector
 from fastqbd.blocks.matrices import row_sums
 from fastqbd.blocks.protocol import Array, Matrix
-from fastqbd.errors import warn_accuracy
-from fastqbd.precision import EPS, allowed_error
 from fastqbd.qbd.rates import Repeating
 from fastqbd_kernels.cyclic import mean_drift
 
@@ -41,23 +39,6 @@ def _classes(generator: Matrix, falls: Array, rises: Array) -> list[PhaseClass]:
         law = stationary_vector(generator, states) if len(states) > 1 else np.ones(1)
         classes.append(PhaseClass(states, law, *mean_drift(law, falls[states], rises[states])))
     return sorted(classes, key=lambda found: -found.drift)
-
-
-def is_barely_transient(drift: float, traffic: float) -> bool:
-    """Whether `warn_if_escape_is_sensitive` could have anything to say."""
-    return 0 < drift < 1e-3 * traffic
-
-
-def warn_if_escape_is_sensitive(escape: float, drift: float, traffic: float, tol: float) -> None:
-    """Warn if the chance of `escape` is far above the relative drift.
-
-    Some phases then climb about that many times higher before they come down, and each level adds its rounding.
-    """
-    if (error := EPS * escape * traffic / drift) > allowed_error(tol):
-        warn_accuracy(
-            "some phases climb very far, and the mean drift is almost 0, so rounding the rates can change their "
-            f"chances of coming back by {error:.0e} of themselves"
-        )
 
 
 def recurrence(drift: float) -> str:

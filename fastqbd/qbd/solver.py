@@ -15,8 +15,9 @@ from fastqbd.options import Options
 from fastqbd.precision import DIGITS_TO_SPARE, EPS
 from fastqbd.progress import Progress
 from fastqbd.qbd import reduction
-from fastqbd.qbd.drift import PhaseClass, is_barely_transient, warn_if_escape_is_sensitive
+from fastqbd.qbd.drift import PhaseClass
 from fastqbd.qbd.factors import Factors, FusedFactors
+from fastqbd.qbd.long_runs import is_nearly_null, warn_of_long_runs
 from fastqbd.qbd.rates import Repeating
 from fastqbd.qbd.reduction import Chain, Step, Steps
 from fastqbd.report import Report
@@ -43,8 +44,8 @@ def reduce(rates: Repeating, options: Options, classes: Callable[[], list[PhaseC
             rates.stacked, options.method == "auto", options.tol, packed
         )
         if outcome != cyclic.IRREGULAR:
-            if is_barely_transient(drift, traffic):
-                warn_if_escape_is_sensitive(1 - packed[: rates.size].sum(axis=1).min(), drift, traffic, options.tol)
+            if is_nearly_null(drift, traffic, options.tol):
+                warn_of_long_runs(rates[:3], classes(), options.tol)
             method = "shifted" if outcome == cyclic.SHIFTED else "cyclic"
             report = Report("dense", method, steps, residual, time.perf_counter() - started, "entrywise")
             return FusedFactors(rates, report, packed, drift, traffic)
@@ -76,8 +77,8 @@ class _Reduction(Factors):
         if not self._try_shift():
             self._run_plain()
         del self._chain
-        if self._classes and rates.killing is None and is_barely_transient(*(fastest := self._classes[0][2:])):
-            warn_if_escape_is_sensitive(1 - self.g.row_sums().min(), *fastest, options.tol)
+        if rates.killing is None and self.report.accuracy == "entrywise" and not (falls > rises).all():
+            warn_of_long_runs(rates[:3], classes(), options.tol)
 
     def _try_shift(self) -> bool:
         options, chain = self._options, self._chain

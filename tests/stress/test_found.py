@@ -38,7 +38,7 @@ def test_a_long_climb_into_a_barely_transient_class_warns():
     queue = fq.QBD(down=np.diag([0, 1.0]), local=[[0, 1e-12], [0, 0]], up=np.diag([1, 1 + 1e-10]), fill_diagonal=True)
     fluid = fq.FluidQueue(generator=[[0, 1e-12, 0], [0, 0, 1], [0, 1, 0]], drift=[1, 1 + 1e-10, -1], fill_diagonal=True)
     for question in (queue.solve, lambda: queue.first_passage((1, 0), 0).probability, fluid.solve):
-        with pytest.warns(fq.AccuracyWarning, match="climb very far"):
+        with pytest.warns(fq.AccuracyWarning, match="run very far"):
             question()
 
 
@@ -60,9 +60,17 @@ def test_a_taboo_behind_a_drift_that_dwarfs_its_noise():
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"), [("levels", 1001), ("levels", 1389), ("large-fluid-laws", 12), ("large-fluid-laws", 48)]
+    ("family", "seed"),
+    [
+        ("levels", 1001),
+        ("levels", 1389),
+        ("chains", 122),
+        ("fluid-returns", 166),
+        ("large-fluid-laws", 12),
+        ("large-fluid-laws", 48),
+    ],
 )
-def test_noise_floors_of_slow_phases_and_heavy_traffic(family, seed):
+def test_large_models_that_once_broke_their_promise(family, seed):
     assert attempt(family, seed).faults == []
 
 

@@ -26,7 +26,7 @@ from fastqbd.levels.rates import ListedRates
 from fastqbd.levels.window import Timeline
 from fastqbd.options import Options
 from fastqbd.precision import EPS, allowed_error
-from fastqbd.qbd.drift import is_barely_transient, warn_if_escape_is_sensitive
+from fastqbd.qbd.long_runs import warn_of_long_runs
 
 _FEW_LEVELS = 128
 _LARGEST_DENSE = 512
@@ -128,8 +128,8 @@ class SideSolver:
             return found
         self.method = "censoring"
         arrivals, lost = Censoring(side.as_qbd, side.timeline.discrete, order).passage()
-        if side.far is None and side.rates.killing is None and is_barely_transient(*(fastest := side.classes[0][2:])):
-            warn_if_escape_is_sensitive(float(lost.plain()[0, 0]), *fastest, self._options.tol)
+        if side.far is None and side.rates.killing is None:
+            warn_of_long_runs(side.rates.level(side.rates.repeats_from or 1).blocks, side.classes, self._options.tol)
         if order:
             self._warn_if_sensitive(side)
         return Totals(arrivals, float(lost.plain()[0, 0]), bool(lost.values[0, 0, 0]), float(lost.plain()[0, 1]))

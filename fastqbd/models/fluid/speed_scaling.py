@@ -66,7 +66,8 @@ class SpeedScaling:
         self._served = served = np.isfinite(rates)
         if powers is None and rates[served].max() > _LARGEST_TO_SQUARE:
             raise ModelError("the squares of these service_rates overflow: give powers, or choose another unit of time")
-        self.powers = np.where(served, rates, 0.0) ** 2 if powers is None else as_vector(powers, "powers", count)
+        with np.errstate(over="ignore"):
+            self.powers = as_vector(np.where(served, rates, 0.0) ** 2 if powers is None else powers, "powers", count)
         self.idle_power = finite_number(idle_power, "idle_power")
         if min(self.powers.min(), self.idle_power) < 0:
             raise ModelError("powers and idle_power must not be negative")
