@@ -1,5 +1,7 @@
 import math
+import pickle
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -154,3 +156,43 @@ def test_shares_from_the_near_levels_agree_with_the_whole_wait(rate):
     lost, level = queue.abandonment_probability(), queue.service_level(0.01)
     assert_allclose(lost, 2.0 * queue.waiting_time().mean(), rtol=1e-11)
     assert_allclose(level, (1 - lost) * queue.waiting_time("served").cdf(0.01), rtol=1e-11)
+
+
+def erlang_a_tail(rate, servers, patience, t):
+    """P(wait > t) by Palm's law of the offered wait, whose density is exp(rate (1 - e^(-p x)) / p - servers x)."""
+    with mpmath.workdps(40):
+        shape, size = mpmath.mpf(servers) / patience, mpmath.mpf(rate) / patience
+
+        def beyond(x):
+            integral = mpmath.gammainc(shape, 0, size * mpmath.exp(-patience * mpmath.mpf(x)))
+            return shape * mpmath.exp(size) * size**-shape * integral
+
+        free = sum(mpmath.rf(n + 1, servers - n) / mpmath.mpf(rate) ** (servers - n) for n in range(servers))
+        return float(mpmath.exp(-patience * mpmath.mpf(t)) * beyond(t) / (free + beyond(0)))
+
+
+@pytest.mark.parametrize("rate", [2.0, 20.0, 40.0])
+def test_a_wait_is_right_at_every_depth_and_solves_deep_only_when_asked(rate, tmp_path):
+    queue = Queue(arrivals=rate, service=1.0, servers=20, patience=0.05)
+    wait = queue.waiting_time()
+    wait.mean(), wait.std(), wait.sf(0), wait.ppf([0, 0.99, 1]), wait.laplace(1), repr(wait)
+    assert "_whole" not in vars(wait)
+    for t in (0.0, 0.5, 2.0, 5.0, 12.0, 20.0, 30.0):
+        exact = erlang_a_tail(rate, 20, 0.05, t)
+        assert_allclose([wait.sf(t), math.exp(wait.logsf(t))], exact, rtol=1e-10)
+    assert_allclose(erlang_a_tail(rate, 20, 0.05, wait.isf(1e-100)), 1e-100, rtol=1e-9)
+    assert_allclose(pickle.loads(pickle.dumps(queue.waiting_time())).sf(30.0), exact, rtol=1e-10)
+    fq.save(tmp_path / "wait.npz", queue.waiting_time())
+    assert_allclose(fq.load(tmp_path / "wait.npz").sf(30.0), exact, rtol=1e-10)
+
+
+@pytest.mark.parametrize("given", ["all", "served", "abandoned"])
+@pytest.mark.parametrize("service", [SERVICE, RUNS])
+def test_every_answer_of_a_deepening_sojourn_is_that_of_a_large_room(given, service):
+    answers = []
+    for capacity in (None, 900):
+        time = Queue(arrivals=BATCHES, service=service, patience=0.1, capacity=capacity).sojourn_time(given)
+        points = [0, 1e-3, 1, 30, 150]
+        answers.append([f(x) for f in (time.pdf, time.cdf, time.sf) for x in points])
+        answers[-1] += [time.moment(k) for k in (1, 2, 10, 60)] + [time.laplace(s) for s in (2, -0.09)]
+    assert_allclose(*answers, rtol=1e-10)

@@ -1,6 +1,7 @@
 """The BMAP/PH/c/K+M and BMAP/MAP/1/K+M queues, first come first served."""
 
 import math
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ from fastqbd.distributions.phase_type import PH
 from fastqbd.distributions.server_pool import CorrelatedServer, ServerPool
 from fastqbd.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from fastqbd.models.parameters import CRITICAL_LOAD, as_service, patience_rate
+from fastqbd.models.queues.deepening import DeepeningTime
 from fastqbd.models.queues.outcomes import OUTCOMES, RAREST, Outcome, joint_time, time_given
 from fastqbd.models.queues.queue_blocks import QueueBlocks
 from fastqbd.models.queues.waiting import TrimmedTime, countdown, customer_rate, infinite_wait, longest_queue
@@ -29,6 +31,8 @@ from fastqbd.wording import counted
 
 # Queues this much rarer than the rest do not show in a share of the customers.
 _NEGLIGIBLE = 1e-20
+# Queues this much rarer than any wait are solved only for a question about its far tail.
+_DEFERRED = 1e-26
 _MOST_SERVERS = 10**6
 
 
@@ -119,8 +123,7 @@ class Queue:
         law = self._law(options)
         if seen_by == "time":
             return law
-        rates = np.arange(1, len(self.arrivals.D)) @ self.arrivals.D[1:].sum(axis=2) / self.arrivals.rate
-        kind = LevelDistribution
+        rates, kind = self._arrival_weights(), LevelDistribution
         if self._endless:
             longest_queue(self._blocks, law)  # This lengthens the truncation as far as a double can show.
             kind = CutLevels
@@ -189,6 +192,10 @@ class Queue:
                 rate - most,
             )
 
+    def _arrival_weights(self) -> Array:
+        """The rate of customers in each arrival phase, over their mean rate."""
+        return np.arange(1, len(self.arrivals.D)) @ self.arrivals.D[1:].sum(axis=2) / self.arrivals.rate
+
     def _law(self, options: dict[str, Any]) -> LevelDistribution:
         self._require_stable()
         if (key := _key(options)) not in self._laws:
@@ -209,7 +216,7 @@ class Queue:
         """The chain of an admitted customer's wait or sojourn, and its rates of abandonment."""
         law, blocks, service = self._law(options), self._blocks, self.service
         if with_service and isinstance(service, PH):
-            wait, quitting = self._stay(False, options)
+            wait, quitting = self._stay(False, options, rarest)
             work = Parts(service.initial, sp.csr_array(with_diagonal(service.generator, 0.0)), service.exits, 0.0)
             return convolution(wait, work), np.append(quitting, np.zeros(service.order))
         if (key := (with_service, rarest * self._always_stable, _key(options))) not in self._stays:
@@ -225,6 +232,16 @@ class Queue:
 
     def _time(self, with_service: bool, given: str, options: dict[str, Any]) -> AbsorptionTime:
         one_of(given, OUTCOMES, "given")
+        law, whole = self._law(options), partial(self._whole_time, with_service, given, options)
+        if self._endless and (rarest := _DEFERRED * float(law.sf(self.servers))) > RAREST:
+            near = joint_time(*self._stay(with_service, options, rarest), given, law.report)
+            # Customers may come in the very phases in which the queue is long.
+            missing = rarest * float(self._arrival_weights().max())
+            if near.probability * _NEGLIGIBLE > missing:
+                return DeepeningTime(near.conditional(), missing / near.probability, self.patience, whole)
+        return whole()
+
+    def _whole_time(self, with_service: bool, given: str, options: dict[str, Any]) -> AbsorptionTime:
         law, longest = self._law(options), self.capacity or self.servers + 1
         trimmed = self._endless or (longest > self.servers and -math.inf < law.logsf(longest - 2) < math.log(RAREST))
         kind = TrimmedTime if trimmed else AbsorptionTime

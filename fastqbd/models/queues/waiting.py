@@ -34,7 +34,14 @@ class TrimmedTime(AbsorptionTime):
 
 def longest_queue(blocks: QueueBlocks, law: LevelDistribution, rarest: float = 0.0) -> int:
     """A level beyond which there is no room, or the probability is below `rarest` or underflows."""
-    return min(blocks.capacity or 2**62, int(law.isf(max(rarest, 5e-324))) + 1)
+    rarest = max(rarest, 5e-324)
+    if blocks.capacity is not None or not blocks.patience:
+        return min(blocks.capacity or 2**62, int(law.isf(rarest)) + 1)
+    # This law solves as far as it is asked, and `isf` would ask about levels up to twice too high.
+    low = high = blocks.servers
+    while law.sf(high) > rarest:
+        low, high = high, high + 1 + (high - blocks.servers) // 16
+    return low + int((law.sf(np.arange(low, high)) > rarest).sum()) + 1
 
 
 def countdown(blocks: QueueBlocks, law: LevelDistribution, with_service: bool, rarest: float) -> tuple[Parts, Array]:
