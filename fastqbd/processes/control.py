@@ -17,7 +17,7 @@ from fastqbd.errors import ConvergenceError, ModelError, UnstableError
 from fastqbd.levels.rates import Level, ListedRates
 from fastqbd.processes.level_qbd import LevelQBD, chain_of_rates
 from fastqbd.processes.qbd import QBD
-from fastqbd.qbd.poisson import PoissonSolution
+from fastqbd.qbd.poisson import AffineCost, PoissonSolution
 from fastqbd.wording import counted
 
 Cost = Callable[[int], Any]
@@ -116,7 +116,7 @@ class ControlledQBD:
         moves, costs = self._window(count)
         for step in range(1, _MOST_STEPS):
             values = self._values(chosen, count, moves, costs)
-            better = _improved(chosen, moves, costs, np.append(values.level(0), values.level(1)))
+            better = _improved(chosen, moves, costs, np.concatenate([values.level(n, centered=False) for n in (0, 1)]))
             if (better != chosen).any():
                 chosen = better
             elif (chosen[self._first_state(count // 2) :] == self._final).all():
@@ -180,6 +180,8 @@ class ControlledQBD:
             fill_diagonal=True,
         )
         own, final = costs[chosen, np.arange(inner)], self._costs[self._final]
+        if isinstance(final, AffineCost):
+            return chain.poisson(AffineCost(own, final(count - 1), final.slope), accuracy="entrywise")
         return chain.poisson(lambda n: final(count + n - 1) if n else own, accuracy="entrywise")
 
 

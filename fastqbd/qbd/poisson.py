@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fastqbd import memory
+from fastqbd.blocks.matrices import as_flag
 from fastqbd.blocks.protocol import Array, SingularBlockError
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.expectation import MAX_LEVELS, level_value
@@ -14,8 +16,22 @@ from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.precision import DIGITS_TO_SPARE, EPS
 from fastqbd.qbd.boundary import LevelZero
+from fastqbd.qbd.drift import phase_classes
 from fastqbd.qbd.factors import Factors
 from fastqbd.qbd.rates import Boundary
+from fastqbd.qbd.ratio import FactoredRatio
+
+
+@dataclasses.dataclass(frozen=True)
+class AffineCost:
+    """A cost of `first` at level 0 and ``constant + n * slope`` above. Each is a number or a vector over the phases."""
+
+    first: Any
+    constant: Any
+    slope: Any
+
+    def __call__(self, n: int) -> Any:
+        return self.constant + n * self.slope if n else self.first
 
 
 class PoissonSolution:
@@ -25,7 +41,8 @@ class PoissonSolution:
 
     Let ``y[n]`` be that excess until the level first falls below n. Then ``y[n] = inv(-U) (cost[n] - average + up
     y[n + 1])``, which is run down from a horizon that doubles until it no longer matters, and ``h[n] = y[n] + G
-    h[n - 1]``. The time taken is linear in the number of levels that the cost or the law reaches.
+    h[n - 1]``. The time taken is linear in the number of levels that the cost or the law reaches. But for an
+    `AffineCost`, y is affine above level 1, and two solves give it at any load.
 
     Attributes
     ----------
@@ -43,12 +60,17 @@ class PoissonSolution:
     ) -> None:
         self._factors, self._cost, self._tol = factors, cost, tol
         self._zero = zero = LevelZero(factors, boundary)
-        self.average = law.expect(cost)
-        self._horizon = 16
+        self._law, self._horizon, size0 = law, 16, boundary.local0.shape[0]
         self._values: list[Array] = []
+        if isinstance(cost, AffineCost):
+            # Against an average of 0, an excess is the whole cost of an excursion from level 0.
+            self.average = 0.0
+            excursions = zero.layout.outward(zero.up @ self._excesses(1, 2)[0]) / zero.scale
+            self.average = float(law.level(0) @ (level_value(cost, 0, size0) + excursions))
+        else:
+            self.average = law.expect(cost)
         excess = self._excesses(1, 2)[0]
 
-        size0 = boundary.local0.shape[0]
         own = zero.layout.inward((level_value(cost, 0, size0) - self.average) * zero.scale)
         try:
             exact = law.report.noise_floor is None
@@ -56,8 +78,6 @@ class PoissonSolution:
         except SingularBlockError:
             raise ConvergenceError("the relative values are too ill-conditioned for these blocks", law.report) from None
         self._values.append(pinned.solve(own + zero.up @ excess))
-        self._offset = 0.0
-        self._offset = law.expect(self.level)
 
         # The sources cancel on average, so their rounding errors last as long as the phases take to mix.
         error = max(EPS, factors.layout.threshold) * float(pinned.solve(np.ones(size0)).max())
@@ -65,9 +85,12 @@ class PoissonSolution:
         if error > DIGITS_TO_SPARE * 10 * max(tol, EPS):
             warn_accuracy(f"the phases mix so slowly that the relative values may have a relative error of {error:.0e}")
 
-    def level(self, n: int) -> Array:
-        """The relative values of the phases of level `n`."""
-        n = whole_number(n, "the level")
+    def level(self, n: int, *, centered: bool = True) -> Array:
+        """The relative values of the phases of level `n`.
+
+        Unless `centered`, all levels are off by one constant, which spares a sum over the stationary law.
+        """
+        n, offset = whole_number(n, "the level"), self._offset if as_flag(centered, "centered") else 0.0
         factors, values = self._factors, self._values
         if n >= len(values):
             start, extended = len(values), list(values)
@@ -77,27 +100,46 @@ class PoissonSolution:
                 sojourn, down = (self._zero.sojourn, self._zero.down) if level == 1 else (factors.sojourn, factors.down)
                 extended.append(excess + sojourn.solve(down @ extended[-1]))
             self._values = values = extended
-        return (factors.layout if n else self._zero.layout).outward(values[n]) - self._offset
+        return (factors.layout if n else self._zero.layout).outward(values[n]) - offset
 
     def __repr__(self) -> str:
         return f"<Poisson solution: average cost {self.average:.6g}>"
+
+    @cached_property
+    def _offset(self) -> float:
+        return self._law.expect(lambda n: self.level(n, centered=False))
+
+    @cached_property
+    def _ratio(self) -> FactoredRatio:
+        return FactoredRatio(self._factors, phase_classes(self._factors.rates))
 
     def _excesses(self, start: int, stop: int) -> list[Array]:
         """``y`` for the levels from `start` to before `stop`."""
         size = self._factors.rates.size
         memory.require((stop - start) * 2 * (8 * size + 112), f"The relative values of {stop:,} levels")
-        top = self._descend(np.zeros(size), stop + self._horizon, stop)[0]
-        while True:
-            previous, (top, magnitude) = top, self._descend(np.zeros(size), stop + 2 * self._horizon, stop)
-            if np.abs(top - previous).max() <= self._tol * magnitude:
-                break
-            self._horizon *= 2
-            if self._horizon > MAX_LEVELS:
-                raise ConvergenceError(f"the cost of an excursion did not settle within {MAX_LEVELS:,} levels")
-        excesses = [top]
+        excesses = [self._closed_excess(self._cost, stop) if isinstance(self._cost, AffineCost) else self._excess(stop)]
         for level in range(stop - 1, start - 1, -1):
             excesses.append(self._descend(excesses[-1], level + 1, level)[0])
         return excesses[:0:-1]
+
+    def _closed_excess(self, cost: AffineCost, level: int) -> Array:
+        """``y[level]`` above level 1, where ``y[n + 1] = y[n] + growth``."""
+        factors = self._factors
+        growth = self._ratio.total(factors.layout.inward(cost.slope * factors.scale))
+        own = factors.layout.inward((level_value(cost, level, len(growth)) - self.average) * factors.scale)
+        return self._ratio.total(own + factors.up @ growth)
+
+    def _excess(self, level: int) -> Array:
+        """``y[level]``, from a horizon that no longer matters."""
+        none = np.zeros(self._factors.rates.size)
+        top = self._descend(none, level + self._horizon, level)[0]
+        while True:
+            previous, (top, magnitude) = top, self._descend(none, level + 2 * self._horizon, level)
+            if np.abs(top - previous).max() <= self._tol * magnitude:
+                return top
+            self._horizon *= 2
+            if self._horizon > MAX_LEVELS:
+                raise ConvergenceError(f"the cost of an excursion did not settle within {MAX_LEVELS:,} levels")
 
     def _descend(self, excess: Array, high: int, low: int) -> tuple[Array, float]:
         """``y[low]`` from ``y[high]``, and the size that the last step's terms had before they cancelled."""

@@ -53,6 +53,12 @@ class FactoredRatio:
             return self._visits.solve_left(flow)
         return self._visits.solve(flow.T).T * self._weights[0]
 
+    def total(self, x: Array) -> Array:
+        """``inv(W) @ x``: what accrues at the rates `x` until the level first falls below its start."""
+        if self._weights is None:
+            return self._visits.solve(x)
+        return self._visits.solve_left(x * self._weights[0])
+
     def matrix(self) -> Block:
         return self._factors.r
 

@@ -1,4 +1,5 @@
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -54,6 +55,30 @@ def test_the_threshold_of_poisson_arrivals_is_the_best_of_all():
     costs = [cost(threshold) for threshold in range(200)]
     assert model.thresholds()[0] == np.argmin(costs) > 16
     assert_allclose(model.average_cost(), min(costs), rtol=1e-11)
+
+
+@pytest.mark.parametrize("spare", [2.0**-4, 2.0**-10, 2.0**-20])
+def test_heavy_traffic_has_the_threshold_and_cost_of_exact_sums(spare):
+    rate, load = 2 - 2 * Fraction(spare), 1 - Fraction(spare)
+
+    def cost(threshold):
+        slow = [rate**n for n in range(threshold)]
+        fast = slow[-1] * load / (1 - load)
+        paid = sum(n * mass for n, mass in enumerate(slow)) + fast * (threshold + load / (1 - load) + 2**30)
+        return paid / (sum(slow) + fast)
+
+    model = models.ServiceRateControl(arrivals=float(rate), service_rates=[1, 2], operating_cost=[0, 2**30])
+    assert_allclose(model.average_cost([1, 1, 1]), float(cost(3)), rtol=1e-13)
+    assert_allclose(model.average_cost(), float(min(map(cost, range(1, 60)))), rtol=1e-12)
+
+
+@pytest.mark.parametrize("arrivals", [BURSTY, fq.MAP.renewal(fq.PH.erlang(3, 3.0))])
+def test_a_holding_cost_by_phase_is_the_same_as_numbers_or_as_a_function(arrivals):
+    each = np.arange(arrivals.order) + 0.5
+    keywords = {"arrivals": arrivals.with_rate(2.6), "service_rates": [0, 1.5, 3], "operating_cost": [0, 60, 300]}
+    closed, summed = (models.ServiceRateControl(**keywords, holding_cost=cost) for cost in (each, lambda n: n * each))
+    assert_array_equal(closed.policy(), summed.policy())
+    assert_allclose(closed.average_cost(), summed.average_cost(), rtol=1e-12)
 
 
 def test_admission_control_in_discrete_time_with_number_costs():

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import fastqbd as fq
 from fastqbd import gallery
+from fastqbd.qbd.poisson import AffineCost
 
 
 def test_the_single_server_queue_has_quadratic_values():
@@ -24,6 +25,22 @@ def test_the_values_satisfy_the_equation(size, representation):
     for n in range(1, 29):
         assert_allclose(down @ h[n - 1] + local @ h[n] + up @ h[n + 1], solution.average - cost(n), atol=1e-6)
     assert chain.stationary(accuracy="entrywise").expect(solution.level) == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("spare", [2.0**-2, 2.0**-20])
+def test_an_affine_cost_has_the_quadratic_values_at_any_load(spare):
+    solution = fq.QBD(down=1.0, local=spare - 2, up=1 - spare).poisson(AffineCost(7.0, 7.0, 1.0))
+    assert solution.average == pytest.approx(6 + 1 / spare, rel=1e-13)
+    values = np.concatenate([solution.level(n, centered=False) for n in range(50)])
+    assert_allclose(np.diff(values), np.arange(1, 50) / spare, rtol=1e-14 / spare)
+
+
+@pytest.mark.parametrize(("size", "representation"), [(3, "dense"), (12, "banded")])
+def test_an_affine_cost_agrees_with_the_sum_over_levels(size, representation):
+    chain, cost = fq.QBD(**gallery.tandem(size, (3.0, 2.5))), AffineCost(5.0, np.cos(np.arange(size)), np.arange(size))
+    closed, summed = (chain.poisson(f, representation=representation) for f in (cost, lambda n: cost(n)))
+    assert_allclose(closed.average, summed.average, rtol=1e-9)
+    assert_allclose(closed.level(4), summed.level(4), rtol=1e-8)
 
 
 def test_a_cost_far_above_the_bulk_is_seen_from_below():

@@ -19,6 +19,7 @@ from fastqbd.errors import ModelError, UnstableError
 from fastqbd.processes.control import ControlledQBD, Policy
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.qbd import QBD
+from fastqbd.qbd.poisson import AffineCost
 from fastqbd.report import Report
 
 
@@ -56,6 +57,8 @@ class ServiceRateControl:
             return QBD(down=down, local=with_diagonal(hidden, 0.0), up=arriving, fill_diagonal=True)
 
         def cost(price: float) -> Callable[[int], Any]:
+            if isinstance(holding, AffineCost):
+                return AffineCost(price, price, holding.slope)
             return lambda n: holding(n) + price
 
         self._control = ControlledQBD(actions=[action(rate) for rate in rates], costs=[cost(p) for p in prices])
@@ -116,4 +119,4 @@ def _holding(cost: Any, phases: int) -> Callable[[int], Any]:
     each = nonnegative_vector(cost, "holding_cost", phases)
     if not each.any():
         raise ModelError("holding_cost must be positive in some phase, or it is best to let the queue grow for ever")
-    return lambda n: n * each
+    return AffineCost(0.0, 0.0, each)
