@@ -46,28 +46,33 @@ class Tally:
     def joint_logarithms(self, starts: Array, limits: list[int]) -> Array:
         """The log-probability of each vector of counts up to `limits`. ``starts[c]`` begins with one of class c."""
         shape, size = tuple(limit + 1 for limit in limits), len(self._exits)
-        memory.require(24.0 * (size + len(shape)) * math.prod(shape), f"A joint law of shape {shape}")
+        memory.require(40.0 * (size + len(shape)) * math.prod(shape), f"A joint law of shape {shape}")
         between = self._factored(self._D[0], np.tile(self._D[1:].sum(axis=(0, 2)), len(self._rates)))
-        steps = [between.solve_left(self._marks(c)) for c in range(len(shape))]
-        points = np.indices(shape).reshape(len(shape), -1)
+        steps = np.vstack([between.solve_left(self._marks(c)) for c in range(len(shape))])
+        points = np.indices(shape).reshape(len(shape), -1).T
         strides = [math.prod(shape[c + 1 :]) for c in range(len(shape))]
-        totals = points.sum(axis=0)
-        layers = np.split(np.argsort(totals, kind="stable"), np.cumsum(np.bincount(totals))[:-1])
+        # Points are ranked by their total, so that each total is a slice. Rank -1 stands for all outside the box.
+        totals = points.sum(axis=1)
+        order, edges = np.argsort(totals, kind="stable"), np.cumsum(np.bincount(totals)).tolist()
+        ranks, present = np.argsort(order), points[order] > 0
+        earlier = np.where(present, ranks[(order[:, None] - strides) * present], -1)
         # Each point keeps a vector that sums to 1, and the logarithm of its size.
-        vectors, logs = np.zeros((len(totals), size)), np.zeros(len(totals))
-        for total, layer in enumerate(layers[1:], 1):
-            present = points[:, layer] > 0
-            before = np.where(present, layer - np.array(strides)[:, None], 0)
-            sizes = np.where(present, logs[before], -np.inf)
-            top = np.maximum(sizes.max(axis=0), -1e300)
-            if total == 1:
-                found = between.solve_left(starts.reshape(len(shape), -1))[present.argmax(axis=0)]
-            else:
-                weights = np.exp(sizes - top)[:, :, None]
-                found = sum(product(vectors[before[c]] * weights[c], step) for c, step in enumerate(steps))
-            mass = found.sum(axis=1)
-            vectors[layer], logs[layer] = found / np.where(mass > 0, mass, 1.0)[:, None], top + log(mass)
-        return (logs + log(vectors @ self._exits)).reshape(shape)
+        vectors, logs = np.zeros((len(totals) + 1, size)), np.append(np.zeros(len(totals)), -np.inf)
+        with np.errstate(divide="ignore"):
+            for start, stop in itertools.pairwise(edges):
+                before = earlier[start:stop]
+                sizes = logs[before]
+                top = sizes.max(axis=1, initial=-1e300, keepdims=True)
+                if start == 1:
+                    found = between.solve_left(starts.reshape(len(shape), -1))[present[1:stop].argmax(axis=1)]
+                else:
+                    sources = vectors[before]
+                    sources *= np.exp(sizes - top)[:, :, None]
+                    found = product(sources.reshape(stop - start, -1), steps)
+                mass = found.sum(axis=1, keepdims=True)
+                np.divide(found, mass, out=vectors[start:stop], where=mass > 0)
+                logs[start:stop, None] = top + np.log(mass)
+        return (logs + log(vectors @ self._exits))[ranks].reshape(shape)
 
     def _marks(self, counted: int) -> Array:
         return dense(kron(np.eye(len(self._rates)), self._D[counted + 1]))

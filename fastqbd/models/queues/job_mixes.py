@@ -70,23 +70,24 @@ class JobMixes:
 
     def departure(self, total: float) -> sp.csr_array:
         """The rates at which one of `total` jobs leaves, and those waiting start for as long as they fit."""
-        waiting, left_waiting = self.jobs < total, self.jobs < total - 1
-        still_blocked, begun = (scale_rows(part, waiting) for part in self._first_in_line)
-        rates = scale_rows(self.ends, ~waiting) + still_blocked
-        stops = sp.diags_array(np.where(left_waiting, self.blocking, 1.0))
-        goes_on = scale_rows(self.starts, left_waiting)
-        while begun.size:
-            rates, begun = rates + begun @ stops, begun @ goes_on
-        return rates
+        waiting, (still_blocked, begun) = self.jobs < total, self._after_completion
+        stops = sp.diags_array(np.where(self.jobs < total - 1, self.blocking, self.jobs == total - 1))
+        return scale_rows(self.ends, ~waiting) + scale_rows(still_blocked + begun @ stops, waiting)
 
     @cached_property
-    def _first_in_line(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """The rates of completions after which the first waiting job still does not fit, and after which it starts."""
+    def _after_completion(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """The rates of completions after which no waiting job fits, and of passing through each mix as they start.
+
+        The line is endless here. Each start adds a job, so a shorter line only cuts the same paths short.
+        """
         known = np.divide(1, self.blocking, out=np.zeros(len(self.jobs)), where=self.blocking > 0)
         ends = scale_rows(self.ends, known)
         parts = zip(self._sizes, self._chances, self._joins, strict=True)
-        begun = [scale_rows(ends, chance * (self._free < size)) @ join for size, chance, join in parts]
-        return ends @ sp.diags_array(self.blocking), sum(begun[1:], begun[0])
+        firsts = [scale_rows(ends, chance * (self._free < size)) @ join for size, chance, join in parts]
+        begun = latest = sum(firsts[1:], firsts[0])
+        while (latest := latest @ self.starts).size:
+            begun = begun + latest
+        return ends @ sp.diags_array(self.blocking), begun
 
 
 def _mixes(sizes: Array, servers: int, order: int) -> Array:
