@@ -40,6 +40,31 @@ def test_long_patience_gives_the_patient_queue_and_short_patience_the_loss_syste
     assert_allclose(ImpatientQueue(**keywords, patience_time=1e-10).abandonment_probability(), blocked, rtol=1e-8)
 
 
+@pytest.mark.parametrize("limit", [2.0, 300.0])
+def test_the_sojourn_of_a_critical_single_server_is_a_uniform_wait_and_a_service(limit):
+    # The wait has the density 1 / (limit + 2), and that probability at each end.
+    queue, x = ImpatientQueue(arrivals=1.0, service=1.0, patience_time=limit), np.array([1e-9, 1, 2, 7, 200, 500])
+    served, time = queue.sojourn_time("served"), queue.sojourn_time()
+    tail = np.where(x < limit, 1 + limit - x, np.exp(limit - x))
+    assert_allclose(served.sf(x), tail / (limit + 1), rtol=1e-10)
+    assert_allclose(time.sf(x), (tail + (x < limit)) / (limit + 2), rtol=1e-10)
+    assert_allclose(time.pdf(x), np.minimum(tail, 1) / (limit + 2), rtol=1e-10)
+    assert_allclose(time.cdf([1e-9, limit]), np.array([1e-9, limit + 1]) / (limit + 2), rtol=1e-10)
+    assert_allclose(time.ppf(np.array([1, limit + 0.5]) / (limit + 2)), [1, limit], rtol=1e-10)
+    second = (limit**3 / 3 + 2 * limit**2 + 2 * limit + 2) / (limit + 2)
+    assert_allclose([time.moment(2), time.var() + time.mean() ** 2], second, rtol=1e-10)
+
+
+def test_the_sojourn_obeys_littles_law_and_tends_to_that_of_patient_customers():
+    keywords = {"arrivals": BURSTS.with_rate(0.9), "service": SERVICE, "servers": 3}
+    queue = ImpatientQueue(**keywords, patience_time=0.4)
+    assert_allclose(0.9 * queue.sojourn_time().mean(), queue.queue_length().mean(), rtol=1e-10)
+    found = ImpatientQueue(**keywords, patience_time=120).sojourn_time().sf([0.1, 3, 20])
+    assert_allclose(found, Queue(**keywords).sojourn_time().sf([0.1, 3, 20]), rtol=1e-10)
+    with pytest.raises(fq.ModelError, match="exactly"):
+        queue.sojourn_time("abandoned")
+
+
 def test_it_matches_a_simulation():
     count, limit, free = 200_000, 1.5, [0.0, 0.0]
     times, waits = np.cumsum(BURSTS.rvs(count, rng=1)), []

@@ -14,6 +14,7 @@ from fastqbd.distributions.arrivals import as_map
 from fastqbd.distributions.base import whole_number
 from fastqbd.distributions.checks import positive_number
 from fastqbd.distributions.cut import CutLevels
+from fastqbd.distributions.delayed import DelayedLaw
 from fastqbd.distributions.density import DensityLaw
 from fastqbd.distributions.fluid import FluidDistribution
 from fastqbd.distributions.level import LevelDistribution
@@ -109,6 +110,14 @@ class ImpatientQueue:
         )
         law.report = self._law.report
         return law
+
+    def sojourn_time(self, given: Outcome = "all") -> DelayedLaw:
+        """The time from arrival to departure. `given` is as for `waiting_time`."""
+        one_of(given, OUTCOMES, "given")
+        wait = self.waiting_time("served" if given == "all" else given)
+        lost = self.abandonment_probability() if given == "all" else 0.0
+        total = self._served + lost
+        return DelayedLaw(wait, self.service, self._served / total, lost / total, self._shortest)
 
     def service_level(self, t: Any) -> Any:
         """The share of customers whose service starts within `t`."""
