@@ -151,7 +151,8 @@ def _measure_noise(
     pattern = moving[:, :, None] & moving[:, None, :]
     shares = np.random.default_rng(0).uniform(0.5, 2.0, (len(exits), exits.shape[1], 1))
     other_atoms, _, other_masses, gap = thresholds.sweep(exits + noise * shares * pattern, *arguments)
-    noise += np.abs(other_atoms - atoms).sum() + np.abs(other_masses - masses).sum()
+    # One pattern of errors does less harm than the worst.
+    noise = 8 * (noise + np.abs(other_atoms - atoms).sum() + np.abs(other_masses - masses).sum())
     report.accuracy, report.noise_floor = "normwise", float(noise)
     if math.isnan(gap) or not noise <= schur.WORST_NOISE:
         raise schur.unresolved("the chance of crossing a regime is lost in rounding")

@@ -12,7 +12,7 @@ from fastqbd.blocks.matrices import row_sums, scale_rows
 from fastqbd.blocks.protocol import Array, Block, SingularBlockError
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.options import Options
-from fastqbd.precision import DIGITS_TO_SPARE, EPS
+from fastqbd.precision import DIGITS_TO_SPARE, EPS, LARGEST_DENSE_RETRY
 from fastqbd.progress import Progress
 from fastqbd.qbd import reduction
 from fastqbd.qbd.drift import PhaseClass
@@ -25,6 +25,9 @@ from fastqbd_kernels import cyclic, entries
 
 METHODS = ("auto", "cyclic", "shifted", "logarithmic")
 LARGEST_FUSED = 128
+
+# A drift of 0 alone, whose excursions have no bound, brings the floor of G to a tenth of this.
+_DOUBTFUL_FLOOR = 1e-4
 
 
 def reduce(rates: Repeating, options: Options, classes: Callable[[], list[PhaseClass]]) -> Factors:
@@ -50,6 +53,15 @@ def reduce(rates: Repeating, options: Options, classes: Callable[[], list[PhaseC
             report = Report("dense", method, steps, residual, time.perf_counter() - started, "entrywise")
             return FusedFactors(rates, report, packed, drift, traffic)
     factors = _Reduction(rates, options, classes)
+    floor = factors.report.noise_floor or 0.0
+    doubtful = floor > max(math.sqrt(options.tol), _DOUBTFUL_FLOOR)
+    if doubtful and options.representation == "auto" and rates.size <= LARGEST_DENSE_RETRY:
+        factors = _Reduction(rates, options._replace(representation="dense", accuracy="entrywise"), classes)
+    elif doubtful:
+        warn_accuracy(
+            f"excursions reach so high that truncation may leave errors of {min(floor, 1):.0e} in G. "
+            'Use a smaller tol, or representation="dense".'
+        )
     factors.report.seconds = time.perf_counter() - started
     return factors
 
@@ -133,8 +145,8 @@ class _Reduction(Factors):
             )
         if self.layout.threshold:
             self.noise = noise = max(self._target, self.report.residual) * self._longest_sojourn()
-            # Excursions reach 2**steps levels, and errors in the phases diffuse along them.
-            spread = max(2.0 ** (self.report.iterations / 2 - 2), 1.0)
+            # Excursions reach 2**steps levels, and errors in the phases add up a little faster than by diffusion.
+            spread = max(2.0 ** (0.6 * self.report.iterations - 2), 1.0)
             self.report.accuracy, self.report.noise_floor = "normwise", noise * spread
             if noise > DIGITS_TO_SPARE * 10 * self._target:
                 warn_accuracy(

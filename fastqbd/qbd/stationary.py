@@ -141,7 +141,8 @@ def _general(
             zero.layout.outward(inner) * zero.scale,
             zero.sojourn.solve_left(inner[None, :] @ zero.up),
         )
-        noise *= condition
+        # An error in the visits to level 0 weighs most in the phase that stays there longest.
+        noise *= condition * (zero.scale.max() * abs(inner.sum() / level0.sum()) if noise else 1.0)
 
     busy = first + ratio.beyond(first)
     level0, above = np.maximum(level0, 0.0), ratio.outward(busy).sum()

@@ -89,7 +89,10 @@ class ExtendedQBD:
                 break
         law = unique_law(np.block([[local0, up0], [down1, self.local + self.up @ self.G]]))
         if law is None or power.max() > 1e-100:
-            return False
+            # R can be within rounding of singular while the drift is plainly negative.
+            phases, self.error = unique_law(self.down + self.local + self.up), np.inf
+            rise, fall = (0, 0) if phases is None else (phases @ block.sum(axis=1) for block in (self.up, self.down))
+            return law is not None and rise < (1 - 1e-12) * fall
         total = law[: len(local0)].sum() + (law[len(local0) :] @ self.sums).sum()
         self.error = self.sums.trace() * np.finfo(self.R.dtype).eps
         self.zero, self.first = law[: len(local0)] / total, law[len(local0) :] / total
