@@ -1,13 +1,15 @@
 """The stationary law of an infinite chain, from a truncation that grows to serve each question."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastqbd.blocks.matrices import as_array
-from fastqbd.blocks.protocol import Array
+from fastqbd.blocks.protocol import Array, Matrix
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.errors import ConvergenceError, ModelError, UnstableError, warn_accuracy
 from fastqbd.levels.horizon import Horizon
@@ -57,12 +59,21 @@ class AdaptiveLaw(StateLaw):
         if not probes:
             raise ModelError("the decay of this chain's far levels is not known: pass homogeneous_from if they repeat")
         far = probes[-1].level
-        last, earlier = (jump_decay_exponent(self._source.level(n).blocks) for n in (far, far // 2))
+        last, earlier = (self._decay_at(n) for n in (far, far // 2))
         loads = (probe.log_load for probe in self._horizon.neighbours)
         steady = all(math.isclose(load, probes[-1].log_load, rel_tol=1e-9) for load in loads)
         if not (steady and math.isclose(last, earlier, rel_tol=1e-9)):
             warn_accuracy(f"the ratio of successive levels is still changing at level {far:,}: this is its value there")
         return last
+
+    def _decay_at(self, level: int) -> float:
+        """Phases that the law never holds have no say, if the last levels solved are enough like `level` to tell."""
+        source, count = self._source, len(self._table)
+        blocks, last = source.level(level).blocks, range(max(count - source.longest_jump, 0), count)
+        if not all(_same_pattern(source.level(n).blocks, blocks) for n in last):
+            return jump_decay_exponent(blocks)
+        occupied = np.any([vector > 0 for vector, _ in self._vectors(last.start, count)], axis=0)
+        return jump_decay_exponent(blocks, occupied if occupied.any() else None)
 
     @property
     def _last_level(self) -> float:
@@ -159,3 +170,10 @@ def _rest(table: LevelTable, longest_jump: int) -> tuple[float, bool]:
     width = max(count // 32, longest_jump, 2)
     last, earlier = logs[-width:].max(), logs[count // 2 : count - width].max(initial=-math.inf)
     return float(last + math.log(count)), bool(last < earlier)
+
+
+def _same_pattern(first: Sequence[Matrix], second: Sequence[Matrix]) -> bool:
+    return len(first) == len(second) and all(
+        a.shape == b.shape and not ((sp.csr_array(a) > 0) != (sp.csr_array(b) > 0)).nnz
+        for a, b in zip(first, second, strict=True)
+    )

@@ -62,22 +62,19 @@ class PoissonSolution:
         self._zero = zero = LevelZero(factors, boundary)
         self._law, self._horizon, size0 = law, 16, boundary.local0.shape[0]
         self._values: list[Array] = []
-        if isinstance(cost, AffineCost):
-            # Against an average of 0, an excess is the whole cost of an excursion from level 0.
-            self.average = 0.0
-            excursions = zero.layout.outward(zero.up @ self._excesses(1, 2)[0]) / zero.scale
-            self.average = float(law.level(0) @ (level_value(cost, 0, size0) + excursions))
-        else:
-            self.average = law.expect(cost)
-        excess = self._excesses(1, 2)[0]
-
-        own = zero.layout.inward((level_value(cost, 0, size0) - self.average) * zero.scale)
+        self.average = self._remainder = 0.0
+        # Against an average of 0, an excess is the whole cost of an excursion from level 0.
+        self.average = self._mean_at_zero(self._sources(size0)) if isinstance(cost, AffineCost) else law.expect(cost)
+        sources, exact = self._sources(size0), law.report.noise_floor is None
+        # Where nearly all the time is spent at one cost, what rounding took from the average is much of the excess.
+        if exact and abs(remainder := self._mean_at_zero(sources)) > tol * self._mean_at_zero(np.abs(self._own(size0))):
+            self._remainder = remainder
+            sources = self._sources(size0)
         try:
-            exact = law.report.noise_floor is None
             pinned = zero.pinned(int(zero.exact_law().argmax()) if exact else zero.likely_phase())
         except SingularBlockError:
             raise ConvergenceError("the relative values are too ill-conditioned for these blocks", law.report) from None
-        self._values.append(pinned.solve(own + zero.up @ excess))
+        self._values.append(pinned.solve(sources))
 
         # The sources cancel on average, so their rounding errors last as long as the phases take to mix.
         error = max(EPS, factors.layout.threshold) * float(pinned.solve(np.ones(size0)).max())
@@ -113,6 +110,20 @@ class PoissonSolution:
     def _ratio(self) -> FactoredRatio:
         return FactoredRatio(self._factors, phase_classes(self._factors.rates))
 
+    def _mean_at_zero(self, values: Array) -> float:
+        return float(self._law.level(0) @ (self._zero.layout.outward(values) / self._zero.scale))
+
+    def _own(self, size0: int) -> Array:
+        """The excess of the cost at level 0."""
+        return self._zero.layout.inward(self._above_average(level_value(self._cost, 0, size0)) * self._zero.scale)
+
+    def _sources(self, size0: int) -> Array:
+        """That with the excess of the excursions from level 0. Its stationary mean is 0."""
+        return self._own(size0) + self._zero.up @ self._excesses(1, 2)[0]
+
+    def _above_average(self, cost: Array) -> Array:
+        return (cost - self.average) - self._remainder
+
     def _excesses(self, start: int, stop: int) -> list[Array]:
         """``y`` for the levels from `start` to before `stop`."""
         size = self._factors.rates.size
@@ -126,7 +137,7 @@ class PoissonSolution:
         """``y[level]`` above level 1, where ``y[n + 1] = y[n] + growth``."""
         factors = self._factors
         growth = self._ratio.total(factors.layout.inward(cost.slope * factors.scale))
-        own = factors.layout.inward((level_value(cost, level, len(growth)) - self.average) * factors.scale)
+        own = factors.layout.inward(self._above_average(level_value(cost, level, len(growth))) * factors.scale)
         return self._ratio.total(own + factors.up @ growth)
 
     def _excess(self, level: int) -> Array:
@@ -147,5 +158,7 @@ class PoissonSolution:
         for level in range(high - 1, low - 1, -1):
             cost = level_value(self._cost, level, len(excess))
             sojourn = self._zero.sojourn if level == 1 else factors.sojourn
-            excess = sojourn.solve(factors.layout.inward((cost - self.average) * factors.scale) + factors.up @ excess)
+            excess = sojourn.solve(
+                factors.layout.inward(self._above_average(cost) * factors.scale) + factors.up @ excess
+            )
         return excess, float(np.abs(excess).max() + abs(self.average) * factors.scale.min())

@@ -32,6 +32,7 @@ _FEW_LEVELS = 128
 _LARGEST_DENSE = 512
 _SMALL_CHAIN = 2**18
 _NULL_PROBE = 2**34
+_DIED_AWAY = 1e-9
 
 
 class Totals(NamedTuple):
@@ -81,12 +82,21 @@ class SideSolver:
         if s.real < 0 and self.moment_limit < math.inf:
             return None
         found: list[Series | None] = []
+        cuts: list[Side] = []
 
         def attempt(side: Side) -> Series | None:
+            cuts.append(side)
             found.append(self._transform(side, s, by_phase))
             return found[-1]
 
-        self._deepen(attempt, f"the transform at {s:.6g}")
+        def doubt() -> bool:
+            if s.imag or s.real <= 0 or found[-1] is None or not self._can_hide_a_climb(discounted=True):
+                return False
+            escaped = [float(cut.escape().laplace(s.real)) * cut.start.mass for cut in cuts[-3:]]
+            tol = self._options.tol
+            return escaped[-1] > tol * abs(found[-1].plain().sum()) and _still_climbing(escaped, tol)
+
+        self._deepen(attempt, f"the transform at {s:.6g}", doubt)
         return found[-1]
 
     def law(self, side: Side) -> AbsorptionTime:
@@ -194,15 +204,24 @@ class SideSolver:
                 and not self._totals(side.within(drift.depth(side.start.high)), 0).defective
             ):
                 return Totals(Series.of(np.full((1, 1, 1), side.start.mass)), 0.0, False)
-        self._deepen(attempt, f"moment {order} of the passage time" if order else "the probability of passage")
+        watched = self._can_hide_a_climb(discounted=side.rates.killing is not None)
+        self._deepen(
+            attempt,
+            f"moment {order} of the passage time" if order else "the probability of passage",
+            lambda: watched and _still_climbing([totals.escaped for totals in found], self._options.tol),
+        )
         last = found[-1]
         # A chance of escape that has stopped falling is real.
         if last.escaped and (drift.escapes or (len(found) > 1 and last.escaped > 0.999 * found[-2].escaped)):
             return last._replace(lost=last.lost + last.escaped, defective=True)
         return last
 
-    def _deepen(self, attempt: Callable[[Side], Series | None], question: str) -> None:
-        """Call `attempt` on ever longer truncations, until its answer is settled or None."""
+    def _can_hide_a_climb(self, discounted: bool) -> bool:
+        """One phase cannot. And a discount wears down a real escape for ever, which then looks like a long climb."""
+        return self.side.rates.size(self.side.start.high + 1) > 1 and not (discounted and self.far_drift.escapes)
+
+    def _deepen(self, attempt: Callable[[Side], Series | None], question: str, doubt: Callable[[], bool]) -> None:
+        """Call `attempt` on ever longer truncations, until its answer is None, or settled with no cause for `doubt`."""
         side, tol = self.side, self._options.tol
         depth, last = self.far_drift.depth(side.start.high), None
         while True:
@@ -210,12 +229,14 @@ class SideSolver:
             if (found := attempt(cut)) is None or not cut.cut:
                 return
             change, last, depth = math.inf if last is None else _change(last, found), found, 2 * depth
-            if change <= max(tol, 1e3 * EPS):
+            if (settled := change <= max(tol, 1e3 * EPS)) and not doubt():
                 return
             if change < math.inf and not side.timeline.allows(
                 side.start.high, side.start.high + depth, self._max_levels
             ):
                 text = f"{question} still changes by {change:.1e} of itself at {depth // 2:,} levels above the start"
+                if settled:
+                    text = f"{question} leaves out rare paths that climb over {depth // 2:,} levels and may come back"
                 advice = "Raise max_levels, or pass homogeneous_from or levels."
                 if change > 1e-4:
                     raise ConvergenceError(f"{text}, and may not exist. {advice}")
@@ -235,6 +256,17 @@ class SideSolver:
             warn_accuracy(
                 f"rounding the rates can change the moments of this passage by {EPS * length:.0e} of themselves"
             )
+
+
+def _still_climbing(escaped: list[float], tol: float) -> bool:
+    """Whether the chances to pass ever higher cuts neither die away nor settle.
+
+    A rare phase that climbs far and then returns changes an answer very little at each low cut, and much in the end.
+    """
+    *earlier, before, last = escaped
+    if last <= _DIED_AWAY * before or abs(last - before) <= allowed_error(tol) * last:
+        return False
+    return not (earlier and 4 * last < 2 * before < earlier[-1])
 
 
 def _change(old: Series, new: Series) -> float:
