@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stress import applied, finite, fluids, homogeneous, inputs
+from stress import applied, endless, finite, first_order, fluids, homogeneous, inputs, services
 from stress.trial import Trial
 
 FAMILIES = {
@@ -12,6 +12,9 @@ FAMILIES = {
     "skip-free": (homogeneous.skip_free, 600),
     "levels": (finite.level_chain, 1500),
     "endless-levels": (finite.endless_levels, 300),
+    "endless-descents": (endless.endless_descent, 400),
+    "endless-transients": (endless.endless_transient, 200),
+    "own-boundaries": (endless.own_boundary, 1000),
     "long-levels": (finite.long_levels, 100),
     "wide-levels": (finite.wide_levels, 100),
     "discrete-time": (finite.discrete_time, 400),
@@ -21,9 +24,13 @@ FAMILIES = {
     "fluid-laws": (fluids.fluid_law, 400),
     "large-fluid-laws": (fluids.large_fluid_law, 100),
     "fluid-passages": (fluids.fluid_passage, 200),
+    "fluid-climbs": (first_order.fluid_climb, 300),
+    "fluid-buffers": (first_order.fluid_buffer, 600),
     "regimes": (fluids.regimes, 100),
     "fluid-rewards": (fluids.fluid_rewards, 300),
     "queues": (applied.finite_queue, 300),
+    "batch-queues": (services.batch_queue, 300),
+    "passage-models": (services.passage_model, 500),
     "arrivals": (applied.arrival_counts, 200),
     "lattice-exits": (applied.lattice_exit, 400),
     "bad-input": (inputs.bad_input, 6000),
