@@ -147,6 +147,10 @@ class _Reduction(Factors):
             self.noise = noise = max(self._target, self.report.residual) * self._longest_sojourn()
             # Excursions reach 2**steps levels, and errors in the phases add up a little faster than by diffusion.
             spread = max(2.0 ** (0.6 * self.report.iterations - 2), 1.0)
+            if self._classes and self.rates.killing is None:
+                # Truncation acts as a false drift, and the chance of escape is in proportion to the drift.
+                escape, fastest = 1 - float(self.g.row_sums().min()), self._classes[0]
+                spread = max(spread, 4 * escape * fastest.traffic / fastest.drift)
             self.report.accuracy, self.report.noise_floor = "normwise", noise * spread
             if noise > DIGITS_TO_SPARE * 10 * self._target:
                 warn_accuracy(
