@@ -97,4 +97,8 @@ def stationary(generators, drifts, edges):
     ]
     atoms, totals = np.array([flows[0] @ stays[0], flows[-1] @ stays[1]]), np.array(totals)
     mass = atoms.sum() + totals[:, 0].sum()
-    return atoms / mass, totals[:, 0] / mass, (totals[:, 1:].sum(axis=0) + atoms[1].sum() * edges[-1] ** [1, 2]) / mass
+    return (
+        atoms / mass,
+        totals[:, 0] / mass,
+        (totals[:, 1:].sum(axis=0) + atoms[1].sum() * edges[-1] ** np.array([1, 2])) / mass,
+    )
