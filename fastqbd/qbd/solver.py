@@ -100,6 +100,8 @@ class _Reduction(Factors):
         if self.rates.killing is not None or not (forced or (options.method == "auto" and promising)):
             return False
         if not self._recurrent:
+            if len(self._classes[0].states) < self.rates.size:  # The shift could then settle on another solution.
+                return False
             phases = np.zeros(self.rates.size)
             phases[self._classes[0].states] = self._classes[0].law
             phases = self.layout.inward(phases / self.scale)
@@ -147,10 +149,12 @@ class _Reduction(Factors):
             self.noise = noise = max(self._target, self.report.residual) * self._longest_sojourn()
             # Excursions reach 2**steps levels, and errors in the phases add up a little faster than by diffusion.
             spread = max(2.0 ** (0.6 * self.report.iterations - 2), 1.0)
-            if self._classes and self.rates.killing is None:
-                # Truncation acts as a false drift, and the chance of escape is in proportion to the drift.
+            if self._classes:
+                # Truncation acts as a false drift, which changes the chance of no return at every level climbed.
                 escape, fastest = 1 - float(self.g.row_sums().min()), self._classes[0]
-                spread = max(spread, 4 * escape * fastest.traffic / fastest.drift)
+                killed = self.rates.killing is not None
+                height = 2.0**self.report.iterations if killed else 4 * fastest.traffic / fastest.drift
+                spread = max(spread, escape * height)
             self.report.accuracy, self.report.noise_floor = "normwise", noise * spread
             if noise > DIGITS_TO_SPARE * 10 * self._target:
                 warn_accuracy(
