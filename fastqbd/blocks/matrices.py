@@ -140,6 +140,11 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """``matrix @ diag(factors)``."""
+    return matrix * factors if isinstance(matrix, np.ndarray) else sp.csr_array(matrix @ sp.diags_array(factors))
+
+
 def _require_real(dtype: np.dtype[Any], name: str) -> None:
     if dtype.kind not in "biuf":
         found = {"c": "complex ones", "U": "text", "S": "text", "O": "text or None"}.get(dtype.kind, str(dtype))

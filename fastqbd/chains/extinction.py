@@ -84,13 +84,18 @@ def _supercritical(means: sp.csr_array) -> Array:
     return found
 
 
+def _logarithms(x: Array, rest: Array, high: Array) -> Array:
+    """The logarithms of `x`, taken from ``rest = 1 - x`` on the mask `high`."""
+    return np.where(high, np.log1p(-np.where(high, rest, 0.0)), log(x))
+
+
 def _newton(system: Polynomials, unknown: Array, x: Array, probabilistic: bool) -> FixedPoint:
     """Solve for the mask `unknown`, from 0. The other entries of `x` are right already."""
     started, free = time.perf_counter(), np.flatnonzero(unknown)
     rest, errors, residual, steps = 1 - x, np.zeros(len(x)), 0.0, 0
     while len(free):
         high = (x > 0.5) & probabilistic
-        logs, smaller = np.where(high, np.log1p(-np.where(high, rest, 0.0)), log(x)), np.where(high, rest, x)[free]
+        logs, smaller = _logarithms(x, rest, high), np.where(high, rest, x)[free]
         terms = system.powers @ logs
         with np.errstate(over="ignore"):
             gaps = np.where(high, rest - system.total(-np.expm1(terms)), system.total(np.exp(terms)) - x)[free]
@@ -135,7 +140,7 @@ def best_extinction(system: Polynomials, types: Array, greatest: bool) -> tuple[
             part = system.select(np.flatnonzero(np.isin(system.owners, chosen)))
             point = extinction(part._replace(size=size, owners=types[part.owners]).with_sink(np.full(size, lasting)))
             x, rest, errors = (vector[:-1] for vector in point[:3])
-            terms = system.powers @ np.where(x > 0.5, np.log1p(-np.minimum(rest, 0.5)), log(x))
+            terms = system.powers @ _logarithms(x, rest, x > 0.5)
             # Both forms rise with the extinction probability. A type uses the one that is small for it.
             scores = np.where(x[types] > 0.5, system.total(np.expm1(terms)), system.total(np.exp(terms)))
             better = best_by(scores := -scores if greatest else scores)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from fastqbd.blocks.matrices import dense, row_sums, scale_rows
+from fastqbd.blocks.matrices import dense, row_sums, scale_columns, scale_rows
 from fastqbd.blocks.protocol import Array, Matrix, SingularBlockError
 from fastqbd.distributions.continuous import ContinuousDistribution, plain
 from fastqbd.distributions.inversion import transform_arguments
@@ -103,7 +103,7 @@ class AbsorptionTime(ContinuousDistribution):
         after, before = np.zeros((2, len(initial)))
         after[chain.states] = chances
         np.divide(1.0, after, out=before, where=after >= np.finfo(float).tiny)
-        rates = scale_rows(rates * after if isinstance(rates, np.ndarray) else rates @ sp.diags_array(after), before)
+        rates = scale_rows(scale_columns(rates, after), before)
         exits = exits * before if exits.ndim == 1 else scale_rows(exits, before)
         atom = (self._atom if exits.ndim == 1 else self._atom_by_phase) / self.probability
         start = initial * after / self.probability

@@ -19,7 +19,7 @@ from fastqbd.levels.reblocking import newton_suits, reduce_grouped
 from fastqbd.options import Options
 from fastqbd.precision import EPS
 from fastqbd.qbd.drift import PhaseClass
-from fastqbd.qbd.ratio import ExplicitRatio
+from fastqbd.qbd.ratio import UNSUMMABLE, ExplicitRatio
 from fastqbd.qbd.stationary import warn_if_nearly_null
 from fastqbd.report import Report
 
@@ -80,4 +80,4 @@ def _summed_powers(ratio: Array, report: Report) -> Array:
             break
         if (added <= EPS * sums).all():
             return sums
-    raise ConvergenceError("the queue is too close to unstable for its levels to be summed in double precision", report)
+    raise ConvergenceError(UNSUMMABLE, report)

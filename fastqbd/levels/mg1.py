@@ -19,6 +19,7 @@ from fastqbd.levels.tail import Tail
 from fastqbd.options import Options
 from fastqbd.qbd.decay import jump_decay_exponent
 from fastqbd.qbd.drift import PhaseClass
+from fastqbd.qbd.ratio import UNSUMMABLE
 from fastqbd.report import Report
 from fastqbd_kernels import gth
 from fastqbd_kernels.geometric import SMALLEST_WEIGHT
@@ -71,8 +72,7 @@ class JumpTail(Tail):
             else:
                 self._visits = whole.scaled(self._weights).T.factor(-classes[0].drift * landing)
         except SingularBlockError:
-            message = "the queue is too close to unstable for its levels to be summed in double precision"
-            raise ConvergenceError(message, report) from None
+            raise ConvergenceError(UNSUMMABLE, report) from None
 
     def onward(self, flow: Array) -> tuple[Array, "JumpTail"]:
         return flow, self

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from fastqbd.blocks.choice import choose
-from fastqbd.blocks.matrices import SPARSE_SHARE, row_sums, scale_rows
+from fastqbd.blocks.matrices import SPARSE_SHARE, row_sums, scale_columns, scale_rows
 from fastqbd.blocks.protocol import Array, Matrix, SingularBlockError
 
 _SMALLEST, _LARGEST = 1e-300, 700.0
@@ -43,7 +43,7 @@ def jump_decay_exponent(blocks: Sequence[Matrix], occupied: Array | None = None,
             return float(reached + high)
         # Row sums far larger than the diagonal would swamp it. In the basis h, they are small again.
         tilts = np.exp(steps * stride)
-        blocks = [scale_rows(_scale_columns(matrix, h), tilt / h) for matrix, tilt in zip(blocks, tilts, strict=True)]
+        blocks = [scale_rows(scale_columns(matrix, h), tilt / h) for matrix, tilt in zip(blocks, tilts, strict=True)]
         killing = 1 / h
     return math.inf
 
@@ -64,7 +64,3 @@ def _tilted_times(
         return layout.outward(factors.solve(np.ones(len(killing))))
 
     return times
-
-
-def _scale_columns(matrix: Matrix, factors: Array) -> Matrix:
-    return matrix * factors if isinstance(matrix, np.ndarray) else sp.csr_array(matrix @ sp.diags_array(factors))

@@ -13,6 +13,8 @@ from fastqbd.qbd.factors import Factors
 from fastqbd_kernels import gth
 from fastqbd_kernels.geometric import SMALLEST_WEIGHT
 
+UNSUMMABLE = "the queue is too close to unstable for its levels to be summed in double precision"
+
 
 class FactoredRatio:
     """R of the scaled chain of `factors`, applied by solves.
@@ -39,10 +41,7 @@ class FactoredRatio:
             else:
                 self._visits = onward.scaled(self._weights[0]).T.factor(self._weights[1])
         except SingularBlockError:
-            raise ConvergenceError(
-                "the queue is too close to unstable for its levels to be summed in double precision",
-                factors.report,
-            ) from None
+            raise ConvergenceError(UNSUMMABLE, factors.report) from None
 
     def step(self, x: Array) -> Array:
         return self._factors.sojourn.solve_left(x @ self._factors.up)
