@@ -22,9 +22,8 @@ class ContinuousDistribution(Distribution):
     ``cdf`` includes the atoms and ``pdf`` does not. Mass at infinity makes the law defective: it counts in
     ``sf`` and never in ``cdf``. With ``by_phase=True`` a last axis holds the joint values with the phase.
 
-    A subclass gives `_pdf`, `_cdf`, `_sf`, `_finite_mass`, `_typical` and `_moment`. The first three see a
-    vector of finite points, none negative, and give no warnings, since the search for a quantile calls them
-    too.
+    A subclass gives `_pdf`, `_cdf`, `_sf`, `_typical` and `_moment`. The first three see a vector of finite points,
+    none negative, and give no warnings, since the search for a quantile calls them too.
     """
 
     @abstractmethod
@@ -37,12 +36,14 @@ class ContinuousDistribution(Distribution):
     def _sf(self, x: Array, by_phase: bool) -> Array: ...
 
     @abstractmethod
-    def _finite_mass(self, by_phase: bool) -> Array | float:
-        """P(X < inf), or the vector of its parts by phase."""
-
-    @abstractmethod
     def _typical(self) -> float:
         """A positive point in the bulk of the law, from which to search for quantiles."""
+
+    def _finite_mass(self, by_phase: bool) -> Array | float:
+        """P(X < inf), or the vector of its parts by phase. A law with phases or a defect gives its own."""
+        if by_phase:
+            raise ModelError("this law has no phases")
+        return 1.0
 
     def _infinite_mass(self) -> float:
         """P(X = inf)."""

@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-60
 
 def count_law(masses: Array, report: Report, tol: float = 1e-12) -> LevelDistribution:
     """The law with ``pmf(n) = masses[n]``."""
-    return LevelDistribution(LevelTable(masses, np.arange(len(masses) + 1), np.zeros(len(masses))), None, report, tol)
+    return LevelDistribution(LevelTable.from_masses(masses), None, report, tol)
 
 
 def count_probabilities(value: Any, name: str) -> Array:

@@ -24,7 +24,7 @@ class CutLevels(LevelDistribution):
         """
         masses = np.append(first, np.maximum(-np.diff(above), 0.0))
         report.truncation_error = max(float(above[-1]), 0.0)
-        return cls(LevelTable(masses, np.arange(len(masses) + 1), np.zeros(len(masses))), None, report, 1e-12)
+        return cls(LevelTable.from_masses(masses), None, report, 1e-12)
 
     @property
     def decay_exponent(self) -> float:

@@ -8,8 +8,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.continuous import ContinuousDistribution
 from fastqbd.distributions.density import DensityLaw
 from fastqbd.distributions.phase_type import PH
-from fastqbd.distributions.scaled import scaled_sum
-from fastqbd.errors import ModelError
+from fastqbd.distributions.scaled import scaled_sum, whole_frexp
 
 
 class DelayedLaw(ContinuousDistribution):
@@ -49,11 +48,6 @@ class DelayedLaw(ContinuousDistribution):
     def _sf(self, x: Array, by_phase: bool) -> Array:
         return self._served * (self._started("sf", x) + self._wait._sf(x, False)) + self._lost * (x < self._limit)
 
-    def _finite_mass(self, by_phase: bool) -> float:
-        if by_phase:
-            raise ModelError("this law has no phases")
-        return 1.0
-
     def _atoms(self) -> list[tuple[float, float]]:
         return [(self._limit, self._lost)] if self._lost else []
 
@@ -67,9 +61,8 @@ class DelayedLaw(ContinuousDistribution):
         for k in range(order + 1):
             wait, wait_shift = self._wait._moment(k) if k else (1.0, 0)
             work, work_shift = self._service._moment(order - k) if k < order else (1.0, 0)
-            ways = math.comb(order, k)
-            bits = ways.bit_length()
-            if value := self._served * wait * work * (ways / 2**bits):
+            ways, bits = whole_frexp(math.comb(order, k))
+            if value := self._served * wait * work * ways:
                 terms.append((value, wait_shift + work_shift + bits))
         return scaled_sum(terms)
 

@@ -8,7 +8,7 @@ from scipy.integrate import tanhsinh
 
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.continuous import ContinuousDistribution
-from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.errors import warn_accuracy
 from fastqbd.report import Report
 
 _ENOUGH = 1e-9
@@ -70,11 +70,6 @@ class DensityLaw(ContinuousDistribution):
     def _sf(self, x: Array, by_phase: bool) -> Array:
         atoms = self._masses[0] * (x < self._low) + self._masses[1] * (x < self._high)
         return atoms + [self._integral(point, math.inf) for point in x.tolist()]
-
-    def _finite_mass(self, by_phase: bool) -> float:
-        if by_phase:
-            raise ModelError("this law has no phases")
-        return 1.0
 
     def _atoms(self) -> list[tuple[float, float]]:
         return [(end, mass) for end, mass in zip((self._low, self._high), self._masses, strict=True) if end and mass]

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array, as_flag
+from fastqbd.blocks.matrices import as_flag
 from fastqbd.blocks.protocol import Array
-from fastqbd.distributions.base import Distribution, warn_if_noise, whole_number
+from fastqbd.distributions.base import warn_if_noise, whole_number
+from fastqbd.distributions.discrete import DiscreteDistribution, as_levels, as_probabilities
 from fastqbd.distributions.expectation import expectation
 from fastqbd.distributions.geometric import GeometricTail
 from fastqbd.distributions.level_table import LevelTable
@@ -21,7 +22,7 @@ from fastqbd.precision import EPS, allowed_error
 from fastqbd.report import Report
 
 
-class LevelDistribution(Distribution):
+class LevelDistribution(DiscreteDistribution):
     """The probabilities of levels 0, 1, ... and of their phases, with the methods of ``scipy.stats``.
 
     Engines build it from a table of the first levels and, if there are more, a geometric tail. They may pass
@@ -70,7 +71,7 @@ class LevelDistribution(Distribution):
         """`phases` as a distribution, for models whose phase is itself a count."""
         known = self._phases is not None
         report = dataclasses.replace(self.report, accuracy="entrywise", noise_floor=None) if known else self.report
-        table = LevelTable(self._phase_vector, np.arange(self._size + 1), np.zeros(self._size))
+        table = LevelTable.from_masses(self._phase_vector)
         return LevelDistribution(table, None, report, self._tol)
 
     def pmf(self, n: Any, by_phase: bool = False) -> Any:
@@ -104,18 +105,6 @@ class LevelDistribution(Distribution):
         return self._answer(
             _unscaled(self._below(levels, as_flag(by_phase, "by_phase"))), "cdf", levels, self._inside(levels)
         )
-
-    def ppf(self, q: Any) -> Any:
-        """The lowest level n with ``cdf(n) >= q``. As in SciPy it is a float, and -1 at ``q = 0``."""
-        return self._quantiles(q, upper=False)
-
-    def isf(self, q: Any) -> Any:
-        """The lowest level n with ``sf(n) <= q``."""
-        return self._quantiles(q, upper=True)
-
-    def median(self) -> float:
-        """``ppf(0.5)``."""
-        return self.ppf(0.5)
 
     def expect(self, f: Callable[[int], Any]) -> float:
         """The mean of ``f(n)``, which gives a number or a vector over the phases of level n.
@@ -153,9 +142,7 @@ class LevelDistribution(Distribution):
         """Called before any question about `level`, so that an adaptive subclass can lengthen its table."""
 
     def _levels(self, n: Any) -> Array:
-        levels = as_array(n, "the level")
-        if np.isnan(levels).any():
-            raise ModelError("the level must be a number, not NaN")
+        levels = as_levels(n)
         self._reach(levels.max(initial=0.0, where=np.isfinite(levels)))
         return levels
 
@@ -275,9 +262,7 @@ class LevelDistribution(Distribution):
             warn_accuracy(f"{question}: at level {level:.3g} rounding leaves a relative error near {EPS * level:.0e}")
 
     def _quantiles(self, q: Any, upper: bool) -> Any:
-        given = as_array(q, "q")
-        if not ((given >= 0) & (given <= 1)).all():
-            raise ModelError(f"q must lie between 0 and 1, not {given[~((given >= 0) & (given <= 1))][0]}")
+        given = as_probabilities(q)
         # Work from the nearer end, where the probability is held to full relative accuracy.
         small = np.minimum(given, 1 - given).ravel()
         from_top = (given.ravel() < 0.5) == upper

@@ -26,6 +26,11 @@ class LevelTable:
         scales = np.zeros(len(vectors)) if exponents is None else np.asarray(exponents, float)
         return cls(np.concatenate(vectors), starts, scales)
 
+    @classmethod
+    def from_masses(cls, masses: Array) -> Self:
+        """The table of one probability for each level."""
+        return cls(masses, np.arange(len(masses) + 1), np.zeros(len(masses)))
+
     def __len__(self) -> int:
         return len(self.exponents)
 

@@ -45,6 +45,12 @@ class Scaled(NamedTuple):
         return Scaled(np.ldexp(self.values, -shifts[:, None]), self.exponents + shifts)
 
 
+def whole_frexp(number: int) -> tuple[float, int]:
+    """``math.frexp`` of a whole number that may be too large for a double."""
+    bits = number.bit_length()
+    return number / 2**bits, bits
+
+
 def scaled_sum(terms: Iterable[tuple[float, float]]) -> tuple[float, int]:
     """The sum of numbers given as ``(value, exponent)``, in the same form."""
     split = [(*math.frexp(value), int(exponent)) for value, exponent in terms if value]

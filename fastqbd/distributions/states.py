@@ -28,7 +28,7 @@ class StateDistribution(LevelDistribution):
     """
 
     def __init__(self, vector: Array, report: Report, tol: float, names: list[Any] | None = None) -> None:
-        super().__init__(LevelTable(vector, np.arange(len(vector) + 1), np.zeros(len(vector))), None, report, tol)
+        super().__init__(LevelTable.from_masses(vector), None, report, tol)
         self._vector = vector
         self._names = names
 

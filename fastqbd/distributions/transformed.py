@@ -92,11 +92,6 @@ class TransformedLaw(ContinuousDistribution):
                 "small a value. Moments and laplace are exact."
             )
 
-    def _finite_mass(self, by_phase: bool) -> float:
-        if by_phase:
-            raise ModelError("this law has no phases")
-        return 1.0
-
     def _typical(self) -> float:
         return mean / self._at_zero()[1] if 0 < (mean := self.mean()) < math.inf else 1.0
 

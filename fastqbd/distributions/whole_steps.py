@@ -7,8 +7,9 @@ import numpy as np
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.continuous import ContinuousDistribution, plain
 from fastqbd.distributions.quantiles import first_whole_number
+from fastqbd.precision import EPS
 
-_ROUNDING = 4 * float(np.finfo(float).eps)
+_ROUNDING = 4 * EPS
 
 
 class WholeSteps(ContinuousDistribution):

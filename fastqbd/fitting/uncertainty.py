@@ -32,7 +32,7 @@ class Uncertainty(NamedTuple):
 
 def uncertainty(likelihood: Likelihood, vector: Array, information: Array | None) -> Uncertainty:
     """That of the maximum at `vector`. The `information` is a matrix, the diagonal of one, or None to compute it."""
-    (_, gain, exposure), signed = likelihood.evaluate(vector), likelihood.is_signed
+    (peak, gain, exposure), signed = likelihood.evaluate(vector), likelihood.is_signed
     # A rate at 0 is one that is hardly used and that the likelihood does not pull up.
     rare = vector * exposure < _UNUSED * likelihood.size / 1e4
     rare |= (vector * exposure < 1e-2 * min(likelihood.size, 1)) & (gain < 0.99 * exposure)
@@ -49,7 +49,7 @@ def uncertainty(likelihood: Likelihood, vector: Array, information: Array | None
     if information is None:
         if len(free) > _MOST_FOR_ERRORS:
             return Uncertainty(None, f"standard errors are not computed for more than {_MOST_FOR_ERRORS} parameters")
-        observed = _information(likelihood, vector, free)
+        observed = _information(likelihood, vector, exposure, free)
     elif information.ndim == 2:
         observed = information[free][:, free]
     elif len(vector) > 5 * _MOST_FOR_ERRORS:
@@ -70,7 +70,7 @@ def uncertainty(likelihood: Likelihood, vector: Array, information: Array | None
     covariance = -np.outer(shares, shares)
     covariance[np.ix_(free, free)] += (axes / values) @ axes.T * unit * unit[:, None]
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
-    if names := _unbounded(likelihood, vector, covariance):
+    if names := _unbounded(likelihood, vector, peak, exposure, covariance):
         note = f"the data put no bound on {' and '.join(names)}, so far larger values fit as well"
         return Uncertainty(False, f"the model is not identifiable: {note} and there are no standard errors", True)
     return known(covariance.diagonal(), covariance)
@@ -84,9 +84,9 @@ def _flat(count: int, dimension: int) -> Uncertainty:
     return Uncertainty(False, note, True)
 
 
-def _unbounded(likelihood: Likelihood, vector: Array, covariance: Array) -> list[str]:
+def _unbounded(likelihood: Likelihood, vector: Array, peak: float, exposure: Array, covariance: Array) -> list[str]:
     """The parameters that can move far out, with the others following, and leave the likelihood as high."""
-    (peak, _, exposure), signed = likelihood.evaluate(vector), likelihood.is_signed
+    signed = likelihood.is_signed
     scales = np.where(signed, _signed_scales(likelihood, exposure), vector)
     found = np.zeros(len(vector))
     for index in np.flatnonzero(covariance.diagonal() > (_VAGUE * scales) ** 2):
@@ -104,8 +104,7 @@ def _signed_scales(likelihood: Likelihood, exposure: Array) -> Array:
     return np.sqrt(likelihood.size / np.maximum(exposure, 1e-300))
 
 
-def _information(likelihood: Likelihood, vector: Array, free: Array) -> Array:
-    exposure = likelihood.evaluate(vector)[2]
+def _information(likelihood: Likelihood, vector: Array, exposure: Array, free: Array) -> Array:
     steps = _DIFFERENCE_STEP * np.where(likelihood.is_signed, _signed_scales(likelihood, exposure), vector)
     rows = np.zeros((len(free), len(free)))
     for row, index in enumerate(free):

@@ -17,6 +17,7 @@ from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.algebra import Parts
 from fastqbd.distributions.cut import CutLevels
+from fastqbd.distributions.scaled import whole_frexp
 from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.fluid.signed import signed_return
@@ -103,9 +104,8 @@ class Clearing:
             return self._mean, 0
         exponent = math.frexp(self._mean * order)[1]
         series = self._series(self._psi, 0.0, np.ldexp(np.eye(len(self._down)), -exponent))
-        factorial = math.factorial(order)
-        bits = factorial.bit_length()
-        return next(islice(series, order - 1, None))[1] * (factorial / 2**bits), exponent * (order - 1) + bits
+        fraction, bits = whole_frexp(math.factorial(order))
+        return next(islice(series, order - 1, None))[1] * fraction, exponent * (order - 1) + bits
 
     def _transforms(self, s: complex) -> tuple[complex, complex]:
         """Those of the density and of the tail."""

@@ -17,6 +17,7 @@ from fastqbd.fluid.returns import first_return
 from fastqbd.fluid.stationary import require_room, warn_if_critical
 from fastqbd.fluid.sylvester import schur_form, sylvester
 from fastqbd.options import Options
+from fastqbd.precision import EPS
 
 # exp(-745) is 0 in doubles. The rest allows for the powers of x that a defective K brings.
 _FADED = 2000
@@ -116,7 +117,7 @@ class Linearised(Excursions):
             fastest = float(-self.moving.rates.min())
             gap = -sum(float(form[0].diagonal().max()) for form in self._forms)
             condition = fastest / max(gap, 1e-16 * fastest)
-            self.report.accuracy, self.report.noise_floor = "normwise", condition * np.finfo(float).eps
+            self.report.accuracy, self.report.noise_floor = "normwise", condition * EPS
             warn_if_critical(condition, self._tol)
         return sylvester(*self._forms)
 

@@ -14,6 +14,7 @@ from fastqbd.distributions.continuous import ContinuousDistribution, plain
 from fastqbd.distributions.inversion import invert_laplace, transform_arguments
 from fastqbd.distributions.origin import Repeatable
 from fastqbd.distributions.propagator import Propagator
+from fastqbd.distributions.scaled import whole_frexp
 from fastqbd.distributions.transient_class import reachable
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.fluid.brownian_crossing import brownian_crossing
@@ -115,9 +116,8 @@ class FluidPassage(Repeatable, ContinuousDistribution):
         exponent = math.frexp(self._rough_mean * order)[1]
         memory.require(400 * (order + 1) * len(self._kept) ** 2, f"Moment {order} of this passage time")
         series = self._start @ _crossing(self._climb, np.zeros(1), order, math.ldexp(1.0, exponent))[0, order]
-        factorial = math.factorial(order)
-        bits = factorial.bit_length()
-        return float(series[:-1].sum()) / self._given * (factorial / 2**bits), exponent * order + bits
+        fraction, bits = whole_frexp(math.factorial(order))
+        return float(series[:-1].sum()) / self._given * fraction, exponent * order + bits
 
     @cached_property
     def _rough_mean(self) -> float:

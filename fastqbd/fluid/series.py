@@ -16,6 +16,7 @@ from fastqbd.blocks.classes import class_law, closed_classes
 from fastqbd.blocks.dense import Dense
 from fastqbd.blocks.matrices import with_diagonal
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.scaled import whole_frexp
 from fastqbd.distributions.transformed import TransformedLaw
 from fastqbd.errors import ConvergenceError, warn_accuracy
 from fastqbd.report import Report
@@ -104,9 +105,8 @@ class _Parts:
             raise ConvergenceError(f"moment {order} is lost in rounding: some phases last far longer than the content")
         if error > _QUIET_ERROR * abs(term):
             warn_accuracy(f"moment {order} may have a relative error of {error / term:.0e}, since some phases are slow")
-        factorial = math.factorial(order)
-        shift = factorial.bit_length()
-        return max(term, 0.0) * (factorial / 2**shift), shift + order * round(math.log2(self._measure.unit))
+        fraction, bits = whole_frexp(math.factorial(order))
+        return max(term, 0.0) * fraction, bits + order * round(math.log2(self._measure.unit))
 
     def transforms(self, s: complex) -> tuple[complex, complex]:
         terms, unit = self._series(_TERMS), self._measure.unit

@@ -11,8 +11,9 @@ from fastqbd.blocks.choice import DENSE_UP_TO
 from fastqbd.blocks.protocol import Array
 from fastqbd.levels.horizon import first_closed_top
 from fastqbd.levels.rates import Level, LevelRates, Stretch
+from fastqbd.precision import EPS
 
-_ROUNDING = 4 * float(np.finfo(float).eps)
+_ROUNDING = 4 * EPS
 _SPAN_ENTRIES = 2**21
 _BYTES_PER_RATE = 160
 _MOST_STATES = 2**22

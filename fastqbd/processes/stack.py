@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import whole_number
+from fastqbd.distributions.discrete import as_levels
 from fastqbd.distributions.level import LevelDistribution
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.options import checked_options
@@ -130,9 +130,7 @@ class StackSolution:
 
     def sf(self, n: Any) -> Array:
         """P(level > n). The axes of `n` follow that of the members."""
-        levels = as_array(n, "the level")
-        if np.isnan(levels).any():
-            raise ModelError("the level must be a number, not NaN")
+        levels = as_levels(n)
         onward = 1 + self._laws[1][:, self.G.shape[1] : -1].sum(axis=2)
         values = np.empty((len(self), *levels.shape))
         for place, level in np.ndenumerate(levels):

@@ -14,6 +14,7 @@ from fastqbd.blocks.protocol import Array
 from fastqbd.distributions.base import warn_if_noise
 from fastqbd.distributions.continuous import ContinuousDistribution, plain
 from fastqbd.distributions.inversion import transform_arguments
+from fastqbd.distributions.scaled import whole_frexp
 from fastqbd.distributions.whole_steps import WholeSteps
 from fastqbd.errors import ModelError, recorded_warnings, warn_accuracy
 from fastqbd.levels.passage.curves import Curves
@@ -190,9 +191,9 @@ class PassageTime(ContinuousDistribution):
             return math.inf, 0
         if not values[order].any():
             return 0.0, 0
-        factorial = math.factorial(order)
-        value = values[order].sum() / values[0].sum() * (factorial / 2 ** factorial.bit_length())
-        return float(value), int(exponents[order] - exponents[0]) + factorial.bit_length()
+        fraction, bits = whole_frexp(math.factorial(order))
+        value = values[order].sum() / values[0].sum() * fraction
+        return float(value), int(exponents[order] - exponents[0]) + bits
 
     def _variance(self) -> tuple[float, int]:
         value, exponent = super()._variance()

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
-from fastqbd.distributions.base import Distribution, warn_if_noise, whole_number
+from fastqbd.distributions.base import warn_if_noise, whole_number
+from fastqbd.distributions.discrete import DiscreteDistribution, as_levels, as_probabilities
 from fastqbd.distributions.logarithms import log
 from fastqbd.distributions.quantiles import first_whole_number
-from fastqbd.distributions.scaled import scaled_sum
-from fastqbd.errors import ModelError, warn_accuracy
+from fastqbd.distributions.scaled import scaled_sum, whole_frexp
+from fastqbd.errors import warn_accuracy
 from fastqbd.levels.start import checked_level
 from fastqbd.levels.transient.records import AT, BEYOND, NOISE, SHORT, Records
 from fastqbd.precision import LEAST_PROBABILITY
@@ -21,7 +21,7 @@ from fastqbd.report import Report
 _ROUNDING = 1e-14
 
 
-class RunningExtreme(Distribution):
+class RunningExtreme(DiscreteDistribution):
     """The highest or lowest level in [0, t], the start included. Each level is worked out when it is asked for.
 
     For a killed chain it is the extreme until t or the killing, whichever comes first.
@@ -62,18 +62,6 @@ class RunningExtreme(Distribution):
             )
         return np.where(tail > 0.99, np.log1p(-np.minimum(self.cdf(n), 0.5)), log(tail))[()]
 
-    def ppf(self, q: Any) -> Any:
-        """The lowest level n with ``cdf(n) >= q``. As in SciPy it is a float, and -1 at ``q = 0``."""
-        return self._quantiles(q, upper=False)
-
-    def isf(self, q: Any) -> Any:
-        """The lowest level n with ``sf(n) <= q``."""
-        return self._quantiles(q, upper=True)
-
-    def median(self) -> float:
-        """``ppf(0.5)``."""
-        return self.ppf(0.5)
-
     def joint(self, extreme: int, level: int) -> Array:
         """For each phase, the probability of this extreme, with the chain at this level and phase at time t."""
         records = self._records
@@ -106,9 +94,7 @@ class RunningExtreme(Distribution):
         return min(float(row[list(parts)].sum()), 1.0), row[NOISE] + records.question.start.noise
 
     def _answer(self, n: Any, parts: tuple[int, ...], question: str) -> Any:
-        levels = as_array(n, "the level")
-        if np.isnan(levels).any():
-            raise ModelError("the level must be a number, not NaN")
+        levels = as_levels(n)
         flat = np.floor(levels).ravel()
         found = np.zeros((len(flat), 2))
         asked = np.flatnonzero((flat == levels.ravel()) & np.isfinite(flat) if question == "pmf" else flat == flat)
@@ -119,9 +105,7 @@ class RunningExtreme(Distribution):
         return found[:, 0].reshape(levels.shape)[()]
 
     def _quantiles(self, q: Any, upper: bool) -> Any:
-        given, records = as_array(q, "q"), self._records
-        if not ((given >= 0) & (given <= 1)).all():
-            raise ModelError(f"q must lie between 0 and 1, not {given[~((given >= 0) & (given <= 1))][0]}")
+        given, records = as_probabilities(q), self._records
         small, from_top = np.minimum(given, 1 - given).ravel(), (given.ravel() < 0.5) == upper
         origin, noises = records.origin, np.zeros(len(small))
 
@@ -170,8 +154,8 @@ class RunningExtreme(Distribution):
     def _moment(self, order: int) -> tuple[float, int]:
         terms = []
         for level, mass in zip(*self._table(order), strict=True):
-            power = int(level) ** order
-            terms.append((mass * (power / 2 ** power.bit_length()), power.bit_length()))
+            fraction, bits = whole_frexp(int(level) ** order)
+            terms.append((mass * fraction, bits))
         return scaled_sum(terms)
 
     def _variance(self) -> tuple[float, int]:

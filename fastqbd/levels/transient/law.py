@@ -10,6 +10,7 @@ import numpy as np
 from fastqbd import memory
 from fastqbd.blocks.matrices import as_array
 from fastqbd.blocks.protocol import Array
+from fastqbd.distributions.discrete import as_levels, as_probabilities
 from fastqbd.distributions.level_table import LevelTable
 from fastqbd.distributions.quantiles import first_whole_number
 from fastqbd.distributions.scaled import Scaled
@@ -110,9 +111,7 @@ class TransientLaw(StateLaw):
             pass
 
     def _levels(self, n: Any) -> Array:
-        levels = as_array(n, "the level")
-        if np.isnan(levels).any():
-            raise ModelError("the level must be a number, not NaN")
+        levels = as_levels(n)
         if not self._searching:
             self._reach_all(levels)
         return levels
@@ -189,9 +188,7 @@ class KilledLaw(TransientLaw):
 
     def _quantiles(self, q: Any, upper: bool) -> Any:
         """From the definitions, since ``cdf`` and ``sf`` no longer add up to 1."""
-        given = as_array(q, "q")
-        if not ((given >= 0) & (given <= 1)).all():
-            raise ModelError(f"q must lie between 0 and 1, not {given[~((given >= 0) & (given <= 1))][0]}")
+        given = as_probabilities(q)
         flat, total = given.ravel(), self.survival
         ends = np.where(flat >= total, -1.0, self._last_level) if upper else np.where(flat > 0, math.inf, -1.0)
         inside = (flat > 0) & (flat < total)

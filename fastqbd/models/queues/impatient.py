@@ -30,6 +30,7 @@ from fastqbd.options import one_of
 from fastqbd.precision import EPS
 from fastqbd.processes.level_qbd import LevelQBD
 from fastqbd.processes.multi_regime import MultiRegimeFluidQueue
+from fastqbd.wording import counted
 
 
 class ImpatientQueue:
@@ -148,7 +149,7 @@ class ImpatientQueue:
     def __repr__(self) -> str:
         return (
             f"<ImpatientQueue: arrival rate {self.arrivals.rate:.6g}, mean service {self.service.mean():.6g}, "
-            f"{self.servers:,} server{'s' * (self.servers > 1)}, patience {self.patience_time:g}, "
+            f"{counted(self.servers, 'server')}, patience {self.patience_time:g}, "
             f"load {self.load():.6g}>"
         )
 

@@ -95,7 +95,7 @@ class PollingQueue:
     def queue_length(self, customer_class: int) -> LevelDistribution:
         """The number of this class in the system, over time."""
         c, report = class_number(customer_class, 2), self._solved[1]
-        table = LevelTable.from_vectors(list(self._by_class(c).sum(axis=(1, 2))[:, None]))
+        table = LevelTable.from_masses(self._by_class(c).sum(axis=(1, 2)))
         return (LevelDistribution if self.capacities[c] else CutLevels)(table, None, report, 1e-12)
 
     def waiting_time(self, customer_class: int, given: Outcome = "all") -> AbsorptionTime:

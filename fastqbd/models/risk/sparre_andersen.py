@@ -17,11 +17,12 @@ from fastqbd.distributions.phase_type import PH, as_ph
 from fastqbd.distributions.propagator import Propagator
 from fastqbd.errors import ConvergenceError, ModelError, warn_accuracy
 from fastqbd.fluid import ladder_heights as ladder
+from fastqbd.precision import EPS
 from fastqbd.processes.additive import MarkovAdditive, nonnegative
 from fastqbd.report import Report
 from fastqbd.wording import counted
 
-_ROUNDING = 16 * np.finfo(float).eps
+_ROUNDING = 16 * EPS
 _WIDEST_BOUNDS = 1e-8
 
 
@@ -95,8 +96,7 @@ class SparreAndersenRisk:
 
     def load(self) -> float:
         """The mean claim over the premiums of a mean gap. From 1 on, ruin is certain."""
-        load = float(self._terms(0.0, 0.0, 1)[0][0] @ self._remainders) / (self._premium * self._gap)
-        return 1.0 if abs(load - 1) <= _ROUNDING else load
+        return self._load
 
     @property
     def report(self) -> Report:
@@ -139,6 +139,11 @@ class SparreAndersenRisk:
 
     def __repr__(self) -> str:
         return f"<SparreAndersenRisk: claims of {counted(len(self._claims.initial), 'phase')}, load {self.load():.6g}>"
+
+    @cached_property
+    def _load(self) -> float:
+        load = float(self._terms(0.0, 0.0, 1)[0][0] @ self._remainders) / (self._premium * self._gap)
+        return 1.0 if abs(load - 1) <= _ROUNDING else load
 
     @cached_property
     def _remainders(self) -> Array:
